@@ -1,8 +1,8 @@
 """Run scenarios of the coverage study, and write a small summary of each. docs/coverage.md is the manual."""
 
 import functools
-import json
 import platform
+import re
 import subprocess
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,13 +12,13 @@ from typing import Any
 
 import click
 import pandas as pd
+from coverage_summaries import Summary, conflict, joined
 from scenarios import RUNS, SCENARIOS, Run
 
 import ppnlme
 
 HERE = Path(__file__).resolve().parent
 BOOTSTRAPS = ("case", "par", "np", "cnp")
-INTERVALS = ["percentile", "normal", "basic", "bc", "bca"]  # those that cost nothing more
 QUICK_DATASETS, QUICK_REPLICATES, QUICK_COPIES = 4, 20, 5
 QUICK_OPTIONS = {"bayes": {"draws": 100, "warmup": 150, "chains": 2}, "sir": {"samples": 200, "rounds": 2}}
 
@@ -30,6 +30,10 @@ QUICK_OPTIONS = {"bayes": {"draws": 100, "warmup": 150, "chains": 2}, "sir": {"s
 @click.option("--datasets", type=click.IntRange(2), help="K, in place of each run's own.")
 @click.option("--replicates", type=click.IntRange(2), help="B, in place of each run's own.")
 @click.option("--studentized", is_flag=True, help="Also keep each replicate's standard errors, which takes longer.")
+@click.option("--method", "methods", multiple=True, help="Only this method. Repeat it for several.")
+@click.option(
+    "--extend", is_flag=True, help="Run only the data sets that the stored summary lacks, and add them to it."
+)
 @click.option("--seed", type=click.IntRange(0), default=0, help="Another seed gives fresh data sets.")
 @click.option("--workers", type=click.IntRange(1), help="Local cores. The default is all.")
 @click.option("--scheduler", help="The address of a Dask scheduler.")
@@ -42,6 +46,8 @@ def main(
     datasets: int | None,
     replicates: int | None,
     studentized: bool,
+    methods: tuple[str, ...],
+    extend: bool,
     seed: int,
     workers: int | None,
     scheduler: str | None,
@@ -52,6 +58,9 @@ def main(
     chosen = choose(patterns or (("*",) if listing else ("emax-rich-0.1",) if quick else ()))
     chosen = [shorten(run) if quick else run for run in chosen]
     chosen = [replace(r, datasets=datasets or r.datasets, replicates=replicates or r.replicates) for r in chosen]
+    if studentized:
+        chosen = [replace(r, intervals=tuple(dict.fromkeys([*r.intervals, "studentized"]))) for r in chosen]
+    chosen = narrow(chosen, methods) if methods else chosen
     if listing:
         for run in chosen:
             click.echo(f"{run.name:24} K={run.datasets:<4} B={replicates_of(run) or '-':<4} {', '.join(run.methods)}")
@@ -60,9 +69,8 @@ def main(
     out = out or (runs / "quick" if quick else HERE / "results" / (f"coverage-seed{seed}" if seed else "coverage"))
     with connect(scheduler) as client:
         for run in chosen:
-            click.echo(f"{run.name}: {run.datasets} data sets", err=True)
             try:
-                perform(run, seed, quick, studentized, runs, out, workers=workers, client=client)
+                perform(run, seed, quick, extend, runs, out, workers=workers, client=client)
             except (ppnlme.DataError, ppnlme.ModelError) as error:
                 raise click.ClickException(f"{run.name}: {error}") from error
     click.echo(f"The summaries are in {out}.")
@@ -75,6 +83,14 @@ def choose(patterns: tuple[str, ...]) -> list[Run]:
         if not any(fnmatchcase(name, pattern) for name in RUNS):
             raise click.UsageError(f"No run matches {pattern!r}. --list shows them.")
     return list({name: run for each in patterns for name, run in RUNS.items() if fnmatchcase(name, each)}.values())
+
+
+def narrow(runs: list[Run], labels: tuple[str, ...]) -> list[Run]:
+    known = dict.fromkeys(label for run in runs for label in run.methods)
+    if unknown := [label for label in labels if label not in known]:
+        raise click.UsageError(f"None of these runs has the method {unknown[0]!r}. They have: {', '.join(known)}.")
+    runs = [replace(run, methods={key: x for key, x in run.methods.items() if key in labels}) for run in runs]
+    return [run for run in runs if run.methods]
 
 
 def shorten(run: Run) -> Run:
@@ -94,36 +110,10 @@ def connect(scheduler: str | None) -> Any:
     return Client(scheduler)
 
 
-def perform(run: Run, seed: int, quick: bool, studentized: bool, runs: Path, out: Path, **where: Any) -> None:
+def perform(run: Run, seed: int, quick: bool, extend: bool, runs: Path, out: Path, **where: Any) -> None:
     """The checkpoint and the whole result go under `runs`, and the summary to `out`."""
     scenario, replicates = run.scenario, replicates_of(run)
-    studentized = studentized and replicates is not None
-    marks = [run.name, f"seed{seed}", replicates and f"B{replicates}", studentized and "studentized", quick and "quick"]
-    folder, own_seed = (
-        runs / "_".join(map(str, filter(None, marks))),
-        1000 * seed + list(SCENARIOS).index(scenario.name),
-    )
-    commits = note_commit(folder, run.datasets)
-    study = ppnlme.coverage_study(
-        scenario.model,
-        scenario.design,
-        params=scenario.params,
-        generator=scenario.generator,
-        init=scenario.params,
-        methods=run.methods,
-        datasets=run.datasets,
-        replicates=run.replicates,
-        intervals=INTERVALS + ["studentized"] * studentized,
-        checkpoint=folder / "checkpoint",
-        seed=own_seed,
-        **({"target_copies": QUICK_COPIES} if quick else {}),  # type: ignore[arg-type]
-        **where,
-    )
-    study.save(folder / "study.nc")
-    (folder / "finished").write_text(str(max(run.datasets, finished(folder))))
-
-    seconds = {"fit": study.fits["seconds"], **{label: study.kept(label)["seconds"] for label in run.methods}}
-    facts = {
+    facts: dict[str, Any] = {
         "run": run.name,
         "scenario": scenario.name,
         "group": scenario.group,
@@ -131,17 +121,69 @@ def perform(run: Run, seed: int, quick: bool, studentized: bool, runs: Path, out
         "K": run.datasets,
         "B": replicates,
         "seed": seed,
-        "study_seed": own_seed,
+        "study_seed": 1000 * seed + list(SCENARIOS).index(scenario.name),
+    }
+    stored = Summary.read(out, run.name) if extend and (out / f"{run.name}.json").exists() else None
+    if stored and (reason := conflict(stored, facts, set(run.methods), set(run.intervals if replicates else ()))):
+        raise click.ClickException(f"The summary of {run.name} in {out} cannot be extended: {reason}.")
+    first = stored.facts["K"] if stored else 0
+    if first >= run.datasets:
+        return
+    datasets, folder = run.datasets - first, runs / folder_name(run, seed, quick, first)
+    click.echo(f"{run.name}: {datasets} data sets", err=True)
+    commits = note_commit(folder, datasets)
+    study = ppnlme.coverage_study(
+        scenario.model,
+        scenario.design,
+        params=scenario.params,
+        generator=scenario.generator,
+        init=scenario.params,
+        methods=run.methods,
+        datasets=datasets,
+        first_dataset=first,
+        replicates=run.replicates,
+        intervals=run.intervals if replicates else "percentile",
+        checkpoint=folder / "checkpoint",
+        seed=facts["study_seed"],
+        **({"target_copies": QUICK_COPIES} if quick else {}),  # type: ignore[arg-type]
+        **where,
+    )
+    study.save(folder / "study.nc")
+    (folder / "finished").write_text(str(max(datasets, finished(folder))))
+
+    seconds = {"fit": study.fits["seconds"], **{label: study.kept(label)["seconds"] for label in run.methods}}
+    facts |= {
+        "K": datasets,
         "commit": " ".join(commits),
         "ppnlme": ppnlme.__version__,
-        "machine": f"{platform.machine()}, Python {platform.python_version()}",
+        "machine": f"{processor()}, Python {platform.python_version()}",
         "failed_fits": study.metrics.attrs["failed_fits"],
         "seconds": {part: round(float(each.sum()), 2) for part, each in seconds.items()},
         "expected_rse": scenario.expected_rse().round(2).to_dict(),
     }
-    out.mkdir(parents=True, exist_ok=True)
-    metrics_table(study, run).to_csv(out / f"{run.name}.csv", index=False, float_format="%.5g")
-    (out / f"{run.name}.json").write_text(json.dumps(facts, indent=1) + "\n")
+    summary = Summary(metrics_table(study, run), facts)
+    (joined(stored, summary) if stored else summary).write(out)
+
+
+def folder_name(run: Run, seed: int, quick: bool, first: int) -> str:
+    """It names all that a checkpoint depends on."""
+    replicates = replicates_of(run)
+    marks = [
+        run.name,
+        f"seed{seed}",
+        replicates and f"B{replicates}",
+        replicates and "studentized" in run.intervals and "studentized",
+        list(run.methods) != list(RUNS[run.name].methods) and "-".join(run.methods),
+        first and f"from{first}",
+        quick and "quick",
+    ]
+    return "_".join(map(str, filter(None, marks)))
+
+
+def processor() -> str:
+    details = Path("/proc/cpuinfo")
+    named = details.exists() and re.search(r"model name\s*: (.+)", details.read_text())
+    return named[1] if named else platform.machine()
 
 
 def metrics_table(study: ppnlme.CoverageStudy, run: Run) -> pd.DataFrame:

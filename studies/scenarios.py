@@ -88,6 +88,7 @@ class Run:
     methods: Mapping[str, tuple[str, Mapping[str, Any]]]
     datasets: int
     replicates: int
+    intervals: tuple[str, ...] = ("percentile", "normal", "basic", "bc", "bca")  # those that cost nothing more
 
 
 def plain(*names: str) -> dict[str, tuple[str, Mapping[str, Any]]]:
@@ -108,7 +109,10 @@ def _runs(scenario: Scenario) -> list[Run]:
     if scenario.name == "emax-small":
         parts.append(("-likelihood", plain("sir", "profile"), size))
         parts.append(("-bayes", plain("bayes") | {"bayes conjugate": ("bayes", {"priors": CONJUGATE})}, size))
-    return [Run(scenario.name + suffix, scenario, methods, datasets, size) for suffix, methods, datasets in parts]
+    runs = [Run(scenario.name + suffix, scenario, methods, datasets, size) for suffix, methods, datasets in parts]
+    if scenario.name == "emax-small":
+        runs.append(Run("emax-small-studentized", scenario, plain("par", "cnp"), size, 100, ("studentized",)))
+    return runs
 
 
 RUNS = {run.name: run for scenario in SCENARIOS.values() for run in _runs(scenario)}

@@ -19,15 +19,15 @@ MAX_WORKERS = 4096
 _SPARE_THREADS = 2  # in a run on every core, they fill the gaps while others wait for the GIL
 
 
-def check_count(count: Any, name: str, limit: int = MAX_TASKS) -> int:
+def check_count(count: Any, name: str, limit: int = MAX_TASKS, least: int = 1) -> int:
     """`count` as an int, or a ValueError that names the argument.
 
     >>> check_count(0, "replicates")
     Traceback (most recent call last):
     ValueError: replicates must be a whole number from 1 to 1,000,000, not 0.
     """
-    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= limit:
-        raise ValueError(f"{name} must be a whole number from 1 to {limit:,}, not {count!r}.")
+    if isinstance(count, bool) or not isinstance(count, Integral) or not least <= int(count) <= limit:
+        raise ValueError(f"{name} must be a whole number from {least} to {limit:,}, not {count!r}.")
     return int(count)
 
 

@@ -38,6 +38,7 @@ def coverage_study(
     init: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     datasets: int = 200,
+    first_dataset: int = 0,
     replicates: int = 200,
     levels: float | Iterable[float] = (0.9, 0.95),
     intervals: str | Iterable[str] = ("percentile",),
@@ -59,6 +60,7 @@ def coverage_study(
 
     With a `generator`, data come from that program, at `params`. The target is then the model's fit to one data set of
     `target_copies` times the design. `workers`, `client` and `checkpoint` are as in `bootstrap`, by data set.
+    A data set depends on `seed` and its number alone, so a study can be made in parts, each from its `first_dataset`.
 
     >>> import ppnlme
     >>> design, truth = ppnlme.datasets.theophylline(), {"ka": 1.5, "V": 30, "CL": 3}
@@ -69,6 +71,7 @@ def coverage_study(
     {'method': 1, 'parameter': 7, 'interval': 1, 'level': 2}
     """
     datasets, precision = check_count(datasets, "datasets"), check_precision(precision)
+    first = check_count(first_dataset, "first_dataset", least=0)
     copies = None if generator is None else check_count(target_copies, "target_copies")
     intervals = [intervals] if isinstance(intervals, str) else list(intervals)
     chosen = read_methods(methods, check_count(replicates, "replicates"), "studentized" in intervals)
@@ -81,7 +84,7 @@ def coverage_study(
         if method.name == "profile":
             layout = template.parameters.layout
             record["scalars"] = [layout.names[index] for index in choose(layout, method.options.get("parameters"))]
-    job = Trials(source, template, chosen, precision, int(seed), copies)
+    job = Trials(source, template, chosen, precision, int(seed), copies, first)
     settings: dict[str, Any] = {
         "params": _by_name(source),
         "init": _by_name(template),
@@ -91,6 +94,7 @@ def coverage_study(
         "precision": precision,
         "seed": int(seed),
         "algorithm": ALGORITHM,
+        **({"first_dataset": first} if first else {}),  # a checkpoint without it starts at 0
     }
     fingerprint = hashlib.sha256(template.fingerprint(template.parameters.starts).tobytes()).hexdigest()[:20]
     identity = {**settings, "program": fingerprint, "first data set": template.table.digest()}
@@ -152,16 +156,16 @@ def _collect(job: Trials, outcomes: Sequence[Outcome]) -> tuple[xr.Dataset, tupl
     else:
         target, *outcomes = outcomes
     fits = (
-        gather(outcomes, "fit", names)
+        gather(outcomes, "fit", names, job.first)
         .assign({name: ("parameter", values) for name, values in target.items()})
         .assign(
-            seed=("dataset", [dataset_seed(job.seed, number) for number in range(len(outcomes))]),
+            seed=("dataset", [dataset_seed(job.seed, job.first + number) for number in range(len(outcomes))]),
             bounds=(("parameter", "side"), parameters.bounds.T),
         )
     )
 
     def kept(index: int, method: Method) -> xr.Dataset:
-        found, strata = gather(outcomes, index, names), method.options.get("strata")
+        found, strata = gather(outcomes, index, names, job.first), method.options.get("strata")
         return found.assign(strata=("subject", job.template.table.strata(strata))) if strata else found
 
     start = parameters.point(parameters.starts)

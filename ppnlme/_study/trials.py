@@ -42,6 +42,7 @@ class Trials:
     precision: float
     seed: int
     copies: int | None
+    first: int  # the number of the first data set
 
     def prepare(self) -> Task:
         if self.copies is None:
@@ -50,7 +51,7 @@ class Trials:
 
     @double_precision()
     def _trial(self, number: int) -> dict[str, Any]:
-        seed, fits = dataset_seed(self.seed, number), []
+        seed, fits = dataset_seed(self.seed, self.first + number), []
         program = self.template.with_table(simulated_table(self.source, seed))
 
         def fitting() -> dict[str, Any]:
@@ -105,7 +106,7 @@ def _attempt(part: int | str, work: Callable[..., dict[str, Any]]) -> dict[str, 
     return {f"{part}/{name}": value for name, value in (found | {"seconds": time.perf_counter() - started}).items()}
 
 
-def gather(outcomes: Sequence[Outcome], part: int | str, names: Sequence[str]) -> xr.Dataset:
+def gather(outcomes: Sequence[Outcome], part: int | str, names: Sequence[str], first: int) -> xr.Dataset:
     """One part of every outcome, over `dataset`. What a failure left out is NaN, or empty text."""
     prefix = f"{part}/"
     examples: dict[str, Any] = {f"{prefix}{name}": np.zeros(len(names)) for name in ("estimate", "se")}
@@ -114,4 +115,4 @@ def gather(outcomes: Sequence[Outcome], part: int | str, names: Sequence[str]) -
     for key, example in examples.items():
         name, absent = key.removeprefix(prefix), "" if isinstance(example, str) else np.full(example.shape, np.nan)
         variables[name] = ("dataset", *_AXES.get(name, ())), np.array([each.get(key, absent) for each in outcomes])
-    return xr.Dataset(variables, {"dataset": np.arange(len(outcomes)), "parameter": list(names)})
+    return xr.Dataset(variables, {"dataset": first + np.arange(len(outcomes)), "parameter": list(names)})

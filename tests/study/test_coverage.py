@@ -154,6 +154,14 @@ def test_a_study_resumes_and_more_data_sets_compile_and_trace_nothing(small, tmp
         study(counted, ARMS, **(options | {"params": {"omega2": 5.0}}), datasets=3)
 
 
+def test_a_later_part_of_a_study_has_the_data_sets_of_the_whole(small, tmp_path):
+    part = study(one_way, ARMS, **SMALL, datasets=2, first_dataset=1, checkpoint=tmp_path)
+    xr.testing.assert_identical(part.limits, small.limits.sel(dataset=[1, 2]))
+    xr.testing.assert_identical(part.fits["seed"], small.fits["seed"].sel(dataset=[1, 2]))
+    with pytest.raises(ppnlme.DataError, match="first_dataset"):
+        study(one_way, ARMS, **SMALL, datasets=2, checkpoint=tmp_path)
+
+
 def test_a_dask_cluster_gives_the_same_study():
     distributed = pytest.importorskip("distributed")
     options = {"methods": ["observed", "cnp"], "params": TRUTH, "datasets": 3, "replicates": 5}
@@ -221,6 +229,7 @@ def test_a_checkpoint_can_tell_priors_apart():
         ({"methods": "par", "levels": [90]}, "level must be"),
         ({"methods": "par", "intervals": ["exact"]}, "intervals from"),
         ({"methods": "par", "datasets": 0}, "datasets must be"),
+        ({"methods": "par", "first_dataset": -1}, "first_dataset must be a whole number from 0"),
         ({"methods": "profile", "levels": 0.9999}, "max_level"),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from linear_models import DESIGN, one_way
 
 import ppnlme
 
@@ -55,6 +56,25 @@ def test_only_a_miss_that_survives_the_correction_counts(script):
 
 
 @pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
+def test_joined_summaries_are_that_of_one_run_even_where_intervals_are_missing(script):
+    summaries, scenarios = script("coverage_summaries"), script("scenarios")
+    run = scenarios.Run("r", None, scenarios.plain("observed", "par"), 12, 9)
+
+    def summary(first, count, commit):
+        options = {"methods": run.methods, "replicates": 9, "intervals": ["percentile", "bc"], "progress": False}
+        study = ppnlme.coverage_study(
+            one_way, DESIGN, params={"omega2": 0.02}, datasets=count, first_dataset=first, **options
+        )
+        facts = {"K": count, "failed_fits": 0, "seconds": {"fit": 1.5}, "commit": commit, "machine": "one, 3.13"}
+        return summaries.Summary(script("run_coverage").metrics_table(study, run).reset_index(drop=True), facts)
+
+    whole, both = summary(0, 12, "a"), summaries.joined(summary(0, 5, "a"), summary(5, 7, "b"))
+    assert 0 < whole.metrics["used"].min() < 12
+    pd.testing.assert_frame_equal(both.metrics, whole.metrics, check_like=True, rtol=1e-9)
+    assert both.facts == whole.facts | {"seconds": {"fit": 3.0}, "commit": "a b"}
+
+
+@pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
 def test_the_quick_setting_runs_resumes_and_is_drawn(script, tmp_path):
     def run(name, *arguments):
         result = CliRunner().invoke(script(name).main, list(map(str, arguments)), catch_exceptions=False)
@@ -70,6 +90,14 @@ def test_the_quick_setting_runs_resumes_and_is_drawn(script, tmp_path):
     assert (facts["K"], facts["B"], facts["seed"], facts["failed_fits"]) == (4, 20, 0, 0)
     assert set(metrics["method"]) == {"linearised", "observed", "sandwich", "case", "par", "np", "cnp"}
     assert metrics.query("parameter == 'E0'")["relative_bias"].abs().max() < 3.5 * facts["expected_rse"]["E0"] / 2
+
+    extension = ("run_coverage", "--quick", "--runs", tmp_path, "--extend", "--datasets", 5)
+    assert "it has B 20, not 30" in run(*extension, "--replicates", 30)[1]
+    assert "it has methods" in run(*extension, "--method", "par")[1]
+    assert [(out / name).read_text() for name in names] == first
+    assert "emax-rich-0.1: 1 data sets" in run(*extension)[1]
+    assert json.loads((out / names[1]).read_text())["K"] == 5 and set(pd.read_csv(out / names[0])["used"]) == {5}
+    assert "has the method 'bca'" in run("run_coverage", "emax-small", "--method", "bca")[1]
 
     assert run("draw_coverage", out)[0] == 0
     page = (out / "README.md").read_text(encoding="utf-8")

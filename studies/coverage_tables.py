@@ -1,11 +1,13 @@
 """The tables of the coverage study, from the summaries that run_coverage.py wrote."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scenarios import RUNS, SCENARIOS, Scenario
 from scipy.stats import binom, binomtest
 
 SIGNIFICANCE = 0.05
@@ -36,6 +38,21 @@ def read(folder: Path) -> tuple[pd.DataFrame, list[dict[str, Any]]]:
 def usual(metrics: pd.DataFrame, level: float = 0.9) -> pd.DataFrame:
     """The rows of one level, with the percentile interval for each bootstrap."""
     return metrics[metrics["interval"].isin(["percentile", "own"]) & (metrics["level"] == level)]
+
+
+def pooled(metrics: pd.DataFrame, label: Callable[[Scenario], str | None]) -> pd.DataFrame:
+    """The metrics with the scenarios of one label as one scenario. Those labelled None are left out.
+
+    Scenarios have independent data sets, so one parameter's hits over several are still a binomial count. The
+    parameters of a scenario share their data sets, and are never pooled for a test.
+    """
+    labels = {name: found for name, scenario in SCENARIOS.items() if (found := label(scenario))}
+    names = pd.Categorical(metrics["scenario"].astype(str).map(labels), list(dict.fromkeys(labels.values())))
+    means = ["coverage", "relative_bias", "se_relative_bias"]
+    weighted = metrics[means].mul(metrics["used"], axis=0)
+    keys = ["scenario", "method", "interval", "parameter", "level"]
+    sums = metrics.assign(scenario=names, **weighted).groupby(keys, observed=True)[[*means, "used", "K"]].sum()
+    return sums.assign(**sums[means].div(sums["used"], axis=0)).reset_index()
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -93,7 +110,9 @@ def by_parameter(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
 
 def runs(facts: list[dict[str, Any]]) -> pd.DataFrame:
     rows = [run | {"B": run["B"] or "", "worker minutes": sum(run["seconds"].values()) / 60} for run in facts]
-    return pd.DataFrame(rows)[["run", "K", "B", "seed", "commit", "failed_fits", "worker minutes", "machine"]]
+    table = pd.DataFrame(rows)[["run", "K", "B", "seed", "commit", "failed_fits", "worker minutes", "machine"]]
+    table.insert(2, "planned K", [RUNS[name].datasets if name in RUNS else "" for name in table["run"]])
+    return table
 
 
 def costs(metrics: pd.DataFrame, facts: list[dict[str, Any]]) -> pd.DataFrame:
@@ -144,7 +163,11 @@ def page(metrics: pd.DataFrame, facts: list[dict[str, Any]], figures: list[str])
     sections["Expected relative standard error of each design, %"] = markdown(expected_rse(facts).reset_index())
     sections["Failures and cost"] = f"Times include compiling.\n\n{markdown(costs(metrics, facts))}"
     sections["Figures"] = "\n".join(f"- [{name}]({name})" for name in figures)
-    heading = "# Coverage study\n\nWritten by `studies/draw_coverage.py`. The unbalanced designs are a reconstruction."
+    return document("Coverage study", "[Advice and findings](findings.md) sums these tables up.", sections, facts)
+
+
+def document(title: str, lead: str, sections: dict[str, str], facts: list[dict[str, Any]]) -> str:
+    heading = f"# {title}\n\nWritten by `studies/draw_coverage.py`. The unbalanced designs are a reconstruction. {lead}"
     if any(run["quick"] for run in facts):
         heading += "\n\n**This includes runs at the quick setting, which say nothing about coverage.**"
-    return "\n\n".join([heading, *(f"## {title}\n\n{text}" for title, text in sections.items())]) + "\n"
+    return "\n\n".join([heading, *(f"## {name}\n\n{text}" for name, text in sections.items())]) + "\n"

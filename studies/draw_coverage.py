@@ -1,10 +1,21 @@
 """Redraw every table and figure of the coverage study from the stored summaries. Nothing is fitted."""
 
 from pathlib import Path
+from typing import Any
 
 import click
+import pandas as pd
+from coverage_advice import candidates, recommended
 from coverage_figures import figures
-from coverage_tables import page, read
+from coverage_findings import findings, posteriors
+from coverage_tables import document, markdown, page, read
+
+LEAD = (
+    "Intervals are at 90%, and a bootstrap's are percentile ones unless another is named. A pooled line adds up the "
+    "data sets of its scenarios, so those with a larger K weigh more. A star marks a coverage that misses 90%, by a "
+    "binomial test with Holm's correction at 5% over one method's cells. A bias or a drift is in percent of the truth. "
+    "[The full tables](README.md) have each scenario by itself."
+)
 
 
 @click.command()
@@ -12,7 +23,7 @@ from coverage_tables import page, read
     "folder", type=click.Path(file_okay=False, path_type=Path), default=Path(__file__).parent / "results" / "coverage"
 )
 def main(folder: Path) -> None:
-    """Write README.md and figures/ in FOLDER, from the summaries there."""
+    """Write README.md, findings.md and figures/ in FOLDER, from the summaries there."""
     if not any(folder.glob("*.json")):
         raise click.ClickException(f"{folder} holds no summaries. Make some with studies/run_coverage.py.")
     metrics, facts = read(folder)
@@ -22,7 +33,19 @@ def main(folder: Path) -> None:
         names.append(f"figures/{name}.png")
         figure.savefig(folder / names[-1], dpi=100)
     (folder / "README.md").write_text(page(metrics, facts, names), encoding="utf-8")
-    click.echo(f"Wrote {folder / 'README.md'} and {len(names)} figures.")
+    (folder / "findings.md").write_text(findings_page(metrics, facts), encoding="utf-8")
+    click.echo(f"Wrote {folder / 'README.md'}, findings.md and {len(names)} figures.")
+
+
+def findings_page(metrics: pd.DataFrame, facts: list[dict[str, Any]]) -> str:
+    tables = {
+        "The recommended intervals": recommended(metrics),
+        "Bayes": posteriors(metrics),
+        **findings(metrics, facts),
+        **{f"All intervals, pooled: {name}": table for name, table in candidates(metrics).items()},
+    }
+    sections = {title: markdown(table) for title, table in tables.items() if not table.empty}
+    return document("Advice and findings", LEAD, sections, facts)
 
 
 if __name__ == "__main__":

@@ -53,6 +53,13 @@ class Scenario:
         return {**MODELS[self.model_name][1], "sigma": self.sigma}
 
     @property
+    def situation(self) -> str:
+        """The kind of study that it stands for. An unbalanced design is rich: it has subjects with all six doses."""
+        if self.group == "beyond":
+            return "heavy tails" if self.generator else "small"
+        return "sparse" if self.group == "sparse" else "noisy" if self.sigma > 0.1 else "rich"
+
+    @property
     def design(self) -> pd.DataFrame:
         subjects = [doses for doses, count in DESIGNS[self.design_name].items() for _ in range(count)]
         rows = [(number, dose) for number, doses in enumerate(subjects, 1) for dose in doses]

@@ -1,8 +1,6 @@
 """The scripts in studies/ that run the paper's scenarios and draw their results."""
 
-import importlib
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,14 +9,6 @@ from click.testing import CliRunner
 from linear_models import DESIGN, one_way
 
 import ppnlme
-
-STUDIES = Path(__file__).resolve().parents[2] / "studies"
-
-
-@pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(STUDIES)
-    return importlib.import_module
 
 
 def test_the_twenty_scenarios_have_the_papers_sizes(script):
@@ -102,6 +92,8 @@ def test_the_quick_setting_runs_resumes_and_is_drawn(script, tmp_path):
     assert run("draw_coverage", out)[0] == 0
     page = (out / "README.md").read_text(encoding="utf-8")
     assert "quick setting" in page and facts["commit"] in page and "| cnp | bca | 1 | 8 |" in page
+    findings = (out / "findings.md").read_text(encoding="utf-8")
+    assert "quick setting" in findings and "| all |  | 5 | 8 |" in findings and "## 6. Extra time" in findings
     assert len(list(out.glob("figures/*.png"))) == 6
     assert "No run matches" in run("run_coverage", "emax-rcih")[1]
     assert "holds no summaries" in run("draw_coverage", tmp_path)[1]

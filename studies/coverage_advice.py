@@ -11,7 +11,7 @@ RECOMMENDED = {
     "rich": ("cnp", "bca"),
     "sparse": ("cnp", "percentile"),
     "noisy": ("cnp", "percentile"),
-    "small": ("par", "bca"),
+    "small": ("profile", "own"),
     "heavy tails": ("case", "percentile"),
 }
 

@@ -130,7 +130,7 @@ def expected_rse(facts: list[dict[str, Any]]) -> pd.DataFrame:
 
 def markdown(table: pd.DataFrame, style: str = ".1f") -> str:
     def cell(value: Any) -> str:
-        return "" if pd.isna(value) else format(value, style) if isinstance(value, float) else str(value)
+        return "" if pd.isna(value) else format(value, f"z{style}") if isinstance(value, float) else str(value)
 
     if table.empty:
         return "None."

@@ -8,6 +8,7 @@ import pandas as pd
 from coverage_advice import candidates, recommended
 from coverage_figures import figures
 from coverage_findings import findings, posteriors
+from coverage_manual import FRESH, PAGE, RESULTS, filled, tables
 from coverage_tables import document, markdown, page, read
 
 LEAD = (
@@ -19,11 +20,12 @@ LEAD = (
 
 
 @click.command()
-@click.argument(
-    "folder", type=click.Path(file_okay=False, path_type=Path), default=Path(__file__).parent / "results" / "coverage"
-)
+@click.argument("folder", type=click.Path(file_okay=False, path_type=Path), default=RESULTS)
 def main(folder: Path) -> None:
-    """Write README.md, findings.md and figures/ in FOLDER, from the summaries there."""
+    """Write README.md, findings.md and figures/ in FOLDER, from the summaries there.
+
+    For the study's own results, also refill the tables of docs/coverage-results.md.
+    """
     if not any(folder.glob("*.json")):
         raise click.ClickException(f"{folder} holds no summaries. Make some with studies/run_coverage.py.")
     metrics, facts = read(folder)
@@ -35,16 +37,19 @@ def main(folder: Path) -> None:
     (folder / "README.md").write_text(page(metrics, facts, names), encoding="utf-8")
     (folder / "findings.md").write_text(findings_page(metrics, facts), encoding="utf-8")
     click.echo(f"Wrote {folder / 'README.md'}, findings.md and {len(names)} figures.")
+    if folder.resolve() in (RESULTS, FRESH):
+        PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), tables()), encoding="utf-8")
+        click.echo(f"Refilled the tables of {PAGE}. Check its prose against findings.md.")
 
 
 def findings_page(metrics: pd.DataFrame, facts: list[dict[str, Any]]) -> str:
-    tables = {
+    named = {
         "The recommended intervals": recommended(metrics),
         "Bayes": posteriors(metrics),
         **findings(metrics, facts),
         **{f"All intervals, pooled: {name}": table for name, table in candidates(metrics).items()},
     }
-    sections = {title: markdown(table) for title, table in tables.items() if not table.empty}
+    sections = {title: markdown(table) for title, table in named.items() if not table.empty}
     return document("Advice and findings", LEAD, sections, facts)
 
 

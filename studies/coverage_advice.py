@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from coverage_tables import binomial_tests, pooled, verdicts
+from coverage_tables import binomial_tests, interval_name, pooled, verdicts
 from scenarios import SCENARIOS
 
 RECOMMENDED = {
@@ -40,7 +40,7 @@ def recommended(metrics: pd.DataFrame) -> pd.DataFrame:
         }
 
     lines = [
-        {"situation": name, "interval": " ".join(pair).removesuffix(" own"), **record(rows)}
+        {"situation": name, "interval": interval_name(*pair), **record(rows)}
         for name, pair in RECOMMENDED.items()
         if len(rows := tests[tests["situation"] == name])
     ]

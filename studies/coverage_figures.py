@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from coverage_tables import PARAMETERS, expected_rse, usual, verdicts
+from coverage_tables import PARAMETERS, expected_rse, interval_name, usual, verdicts
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -120,7 +120,7 @@ def distances(table: pd.DataFrame, title: str) -> Figure:
     colours = [STYLES.get(method, ("black",))[0] for method in table["method"]]
     bars = panel.barh(y, table["mean distance"], color=colours, alpha=0.6)
     panel.plot(table["by chance"], y, "|", color="black", markersize=12, label="an exact interval, by chance")
-    labels = [f"{row.method} {row.interval}".removesuffix(" own") for row in table.itertuples()]
+    labels = [interval_name(row.method, row.interval) for row in table.itertuples()]
     panel.set_yticks(y, labels)
     panel.set(xlabel="percentage points", ylim=(len(bars) - 0.5, -0.5))
     counts = panel.secondary_yaxis("right")

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from coverage_advice import RECOMMENDED, candidates, recommended
 from coverage_findings import BOOTSTRAPS, posteriors
-from coverage_tables import markdown, read
+from coverage_tables import interval_name, markdown, read
 from scenarios import RUNS, UNBALANCED
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "coverage-results.md"
@@ -55,7 +55,7 @@ def overview(metrics: pd.DataFrame) -> pd.DataFrame:
     }
     lines = [
         {
-            "interval": " ".join(pair).removesuffix(" own"),
+            "interval": interval_name(*pair),
             **{name: columns.get(name, {}).get(pair) for name in RECOMMENDED},
         }
         for pair in SHOWN

@@ -35,6 +35,11 @@ def read(folder: Path) -> tuple[pd.DataFrame, list[dict[str, Any]]]:
     return metrics, facts
 
 
+def interval_name(method: str, interval: str) -> str:
+    """Such as "cnp bca". A method with only its own interval goes by its name alone."""
+    return f"{method} {interval}".removesuffix(" own")
+
+
 def usual(metrics: pd.DataFrame, level: float = 0.9) -> pd.DataFrame:
     """The rows of one level, with the percentile interval for each bootstrap."""
     return metrics[metrics["interval"].isin(["percentile", "own"]) & (metrics["level"] == level)]

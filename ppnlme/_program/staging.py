@@ -14,12 +14,15 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from ppnlme._program.tracing import sole_use_of_numpyro
+
 
 class Staged:
     """A function of arrays, traced for each of a few sets of shapes. Calling it runs none of the user's Python."""
 
     def __init__(self, function: Callable[..., Any], examples: Iterable[Sequence[Any]]) -> None:
-        traced = [trace(function, *example) for example in examples]
+        with sole_use_of_numpyro(validate=True):
+            traced = [trace(function, *example) for example in examples]
         self.jaxprs = [_with_own_constants(jaxpr) for jaxpr, _ in traced]
         self.shapes = [shapes for _, shapes in traced]
         content, self._callbacks = hashlib.sha256(), list[Any]()

@@ -13,6 +13,7 @@ from ppnlme._data import Table
 from ppnlme._errors import ModelError
 from ppnlme._program.binding import ONE_SUBJECT, Binding, Site, Subject
 from ppnlme._program.staging import inputs_used, trace
+from ppnlme._program.tracing import sole_use_of_numpyro
 from ppnlme.pk._events import stack_events
 
 
@@ -48,7 +49,8 @@ class Survey:
                 found["law", name] = site.distribution.log_prob(anything), site.mask, site.scale
             return found
 
-        jaxpr, shapes = trace(outputs, columns, events)
+        with sole_use_of_numpyro(validate=True):
+            jaxpr, shapes = trace(outputs, columns, events)
         owners = [key for key in sorted(shapes) for _ in jax.tree.leaves(shapes[key])]
         self.reads, self.reads_events, self.copies = {}, {}, {}
         for key in shapes:

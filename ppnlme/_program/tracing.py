@@ -1,7 +1,8 @@
 """Run the user's program once, and record its sites."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -18,8 +19,18 @@ from numpyro.primitives import Messenger
 from ppnlme._errors import ModelError
 from ppnlme._program.families import Family, unwrap
 
-# NumPyro's handler stack and its validation switch are shared by all threads.
-PROGRAM_LOCK = threading.RLock()
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def sole_use_of_numpyro(*, validate: bool) -> Iterator[None]:
+    """NumPyro's handler stack and its validation switch are shared by all threads.
+
+    A distribution reads the switch when it is made, and again in `log_prob`, where validation gives −∞ outside the
+    support. So a whole trace must hold the switch, and not only the run of the program within it.
+    """
+    with _LOCK, numpyro.validation_enabled(validate):
+        yield
 
 
 class Effect(NamedTuple):
@@ -69,7 +80,7 @@ def inside_handlers(model: Any) -> Any:
 def execute(model: Callable[..., Any], arguments: Mapping[str, Any], values: Mapping[str, Array], place: Place) -> Run:
     """Run `model` with parameters from `values` (else their starts) and each random effect where `place` puts it."""
     recorder = _Recorder(values, place)
-    with PROGRAM_LOCK, numpyro.validation_enabled(False), recorder:
+    with sole_use_of_numpyro(validate=False), recorder:
         try:
             model(**arguments)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

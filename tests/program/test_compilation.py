@@ -1,14 +1,18 @@
 """Compiled code is shared by programs that compute the same, and by no others; and it is always float64."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro import deterministic, param, sample
-from numpyro.distributions import constraints
+from numpyro import deterministic, param, sample, validation_enabled
+from numpyro.distributions import Normal, constraints
 from small_programs import build, level, noise, ragged
 
 import ppnlme
+from ppnlme._runtime import double_precision
 
 SETTINGS = {}
 
@@ -52,6 +56,33 @@ def test_a_program_keeps_the_globals_that_it_was_built_with(settings):
     assert float(jax.jit(lambda *args: joint(0, *args))(*arguments)) == before
     with pytest.raises(ppnlme.ModelError, match="a global variable or a function that it uses has changed"):
         prediction(program)
+
+
+def test_numpyros_validation_switch_changes_no_program(settings):
+    program = build(reads_globals)
+    with validation_enabled(False):
+        assert prediction(program) == pytest.approx(1.5)
+        assert build(reads_globals).density == program.density
+
+
+def test_threads_that_trace_at_once_see_the_same_program():
+    class Slow(Normal):
+        def log_prob(self, value):
+            time.sleep(0.01)  # long enough for another thread to enter the program
+            return super().log_prob(value)
+
+    def model(t, y=None):
+        time.sleep(0.02)
+        sample("y", Slow(level() * t), obs=y)
+
+    program = build(model)
+
+    @double_precision()
+    def trace_again(name):
+        return program.stage(name, program.structure.log_joint)
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(trace_again, range(4))) == [program.density.joint] * 4
 
 
 def test_an_equal_program_on_other_values_compiles_nothing(caplog):

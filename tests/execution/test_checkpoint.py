@@ -140,7 +140,9 @@ def test_a_full_disk_is_explained_and_the_run_resumes(toy, tmp_path):
 STUCK_RUN = f"""
 import pathlib, signal, sys, time
 from conftest import Toy
-from ppnlme._execution import run_tasks
+from ppnlme._execution import run_tasks, runner
+
+runner._SPARE_THREADS = 0  # Two stuck tasks then prove that no thread is still at an earlier one.
 
 class Stuck(Toy):
     def task(self, number):

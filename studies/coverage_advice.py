@@ -8,9 +8,9 @@ from coverage_tables import binomial_tests, interval_name, pooled, verdicts
 from scenarios import SCENARIOS
 
 RECOMMENDED = {
-    "rich": ("cnp", "bca"),
+    "rich": ("par", "bca"),
     "sparse": ("cnp", "percentile"),
-    "noisy": ("cnp", "percentile"),
+    "noisy": ("par", "percentile"),
     "small": ("profile", "own"),
     "heavy tails": ("case", "percentile"),
 }

@@ -76,6 +76,10 @@ class Block:
     def unconstrain(self, value: Array) -> Array:
         return biject_to(self.constraint).inv(value).ravel()
 
+    def root(self, coordinates: Array) -> Array:
+        """The Cholesky factor of a constrained matrix. A parameter that is such a factor is its own."""
+        return self.constrain(coordinates)
+
 
 class _Fixed(Block):
     size = 0
@@ -138,7 +142,7 @@ class _Covariance(_Triangle):
     def ends(self) -> np.ndarray:
         return 2 - np.eye(len(self.start), dtype=int)[self.free]
 
-    def constrain(self, coordinates: Array) -> Array:
+    def root(self, coordinates: Array) -> Array:
         entries, size = _scatter(coordinates, self.free), len(self.start)
         sd = jnp.where(
             np.diag(self.free), jnp.exp(jnp.diag(entries) / 2), np.sqrt(np.diag(self.start) * ~np.diag(self.free))
@@ -154,7 +158,10 @@ class _Covariance(_Triangle):
                     root[i][j] = (self.start[i, j] / (sd[i] * sd[j]) - explained) / root[j][j]
                     rest = jnp.sqrt(rest**2 - root[i][j] ** 2)
             root[i][i] = rest
-        factor = sd[:, None] * jnp.array(root)
+        return sd[:, None] * jnp.array(root)
+
+    def constrain(self, coordinates: Array) -> Array:
+        factor = self.root(coordinates)
         return jnp.where(
             self.free | self.free.T,
             jnp.sum(factor[:, None] * factor, axis=-1),

@@ -98,6 +98,25 @@ class Parameters:
     def staged(self) -> Staged:
         return Staged(self.constrain, [(np.zeros(self.size),)])
 
+    @cached_property
+    def matrices(self) -> list[tuple[Block, slice]]:
+        """The constrained matrices that can move and have no variance fixed at 0, each with its coordinates."""
+        ends = np.cumsum([block.size for block in self.blocks]).tolist()
+        return [
+            (block, slice(end - block.size, end))
+            for block, end in zip(self.blocks, ends, strict=True)
+            if block.size and form_of(block.constraint) != "full" and not np.diag(block.fixed & (block.held == 0)).any()
+        ]
+
+    @cached_property
+    def roots(self) -> Staged:
+        """From a point to the entries of the Cholesky factors of all `matrices`, as one vector."""
+
+        def roots(point: Array) -> Array:
+            return jnp.concatenate([jnp.zeros(0), *(block.root(point[span]).ravel() for block, span in self.matrices)])
+
+        return Staged(roots, [(np.zeros(self.size),)])
+
     def point(self, values: Mapping[str, Any]) -> np.ndarray:
         """The inverse of `constrain`."""
         return np.array(

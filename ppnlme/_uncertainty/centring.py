@@ -10,12 +10,16 @@ precision P and mean P⁻¹b:
 The sampler moves x, where u = P⁻¹b + P^(−1/2)·x. That is centred where a subject's data are rich, non-centred where
 they are poor or a variance is small, and passes from one to the other as the parameters move. It is an exact change of
 variables: a poor approximation costs time, never accuracy.
+
+A scalar parameter acts linearly on log A. A covariance matrix does not: it makes A = L₀⁻¹L, which is linear in its
+Cholesky factor L. Following L keeps A right as a correlation changes sign or a variance goes to zero.
 """
 
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +27,8 @@ from jax import Array, lax
 from ppnlme._estimation.expectation import control_pairs
 from ppnlme._estimation.likelihood import from_chunks, to_chunks
 from ppnlme._program import Density, Program, Subject
+from ppnlme._program.parameters import Parameters
+from ppnlme._program.staging import Staged
 from ppnlme._runtime import compiled_quickly
 from ppnlme._sampling.linalg import identity, product, transform, transpose
 
@@ -33,14 +39,16 @@ _RIDGE = 1e-10
 
 class Centring(NamedTuple):
     point: np.ndarray  # where δ is zero
+    roots: np.ndarray  # `Parameters.roots` at that point
     information: np.ndarray  # (effects, effects, subjects)
     pull: np.ndarray  # (effects, subjects)
     growth: np.ndarray  # (effects, effects, coordinates): the slope of log A
+    mixing: np.ndarray  # (effects, effects, roots): that of A, for the coordinates that `growth` leaves out
     drift: np.ndarray  # (coordinates, effects, subjects): that of information·c
     tempering: np.ndarray  # (coordinates, subjects): that of log τ
     spread: np.ndarray  # (effects, effects, subjects): a root of the covariance of x, which a ridge makes wide
 
-    def effects(self, point: Array, z: Array) -> tuple[Array, Array]:
+    def effects(self, point: Array, roots: Array, z: Array) -> tuple[Array, Array]:
         """u for x = spread·z, of shape (effects, subjects), and the log-determinant of that map plus a constant."""
         if len(z) == 0:
             return z, jnp.zeros(())
@@ -48,7 +56,8 @@ class Centring(NamedTuple):
         logarithm, weight = self.growth @ shift, jnp.exp(shift @ self.tempering)
         half = jnp.exp(jnp.diag(logarithm) / 2)
         # Close to the matrix exponential, and exact on the diagonal.
-        transposed = (half[:, None] * (unit + (1 - unit) * logarithm.T) * half)[..., None]
+        scaling = half[:, None] * (unit + (1 - unit) * logarithm) * half
+        transposed = product(scaling, jnp.sum(self.mixing * (roots - self.roots), axis=2) + unit).T[..., None]
         information = product(transposed, transpose(product(transposed, jnp.asarray(self.information))))
         pull = transform(transposed, self.pull - jnp.tensordot(shift, self.drift, 1))
         return _draw(identity(len(z)) + weight * information, weight * pull, transform(jnp.asarray(self.spread), z))
@@ -69,8 +78,7 @@ def fit_centring(program: Program, point: np.ndarray, draws: np.ndarray) -> Cent
     """From draws of the random effects given the data and a point, of shape (draws, subjects, effects)."""
     (count, subjects, size), u = draws.shape, draws.swapaxes(0, 1)
     if size == 0:
-        shapes = (0, 0, subjects), (0, subjects), (0, 0, len(point)), (len(point), 0, subjects), (len(point), subjects)
-        return Centring(point, *map(np.zeros, (*shapes, shapes[0])))
+        return Centring(point, *[np.zeros((0, subjects))] * (len(Centring._fields) - 1))
     value, force, score = _measure(program, point, u)
     deviation = _centred(u)
 
@@ -87,6 +95,7 @@ def fit_centring(program: Program, point: np.ndarray, draws: np.ndarray) -> Cent
     growth, shifts, tempering = _explain(
         score, u, value + np.sum(u**2, axis=2) / 2, force + u, program.density.site_sizes
     )
+    roots, growth, mixing = _follow_roots(program.parameters, point, growth)
     # Tempering narrows a normal distribution about its mean, but makes a ridge no shorter.
     quadratic = _centred(np.sum(force * deviation, axis=2) / 2)
     normality = np.clip(np.sum(value * quadratic, axis=1) / (np.sum(quadratic**2, axis=1) + _RIDGE), 0.0, 1.0)
@@ -96,9 +105,11 @@ def fit_centring(program: Program, point: np.ndarray, draws: np.ndarray) -> Cent
     spread = (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
     return Centring(
         point=point,
+        roots=roots,
         information=np.moveaxis(information, 0, -1),
         pull=pull.T,
         growth=growth,
+        mixing=mixing,
         drift=(information @ shifts).T,
         tempering=tempering[:, None] * normality,
         spread=np.moveaxis(spread, 0, -1),
@@ -123,6 +134,24 @@ def _explain(
     coefficients, growth = _regress(*pooled), np.zeros((size, size, score.shape[2]))
     growth[rows, columns] = coefficients[: len(rows)]
     return growth, coefficients[-size:] + _regress(own, score - design @ coefficients), coefficients[len(rows)]
+
+
+def _follow_roots(parameters: Parameters, point: np.ndarray, growth: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The Cholesky factors at the point, and `growth` divided into what stays and the slopes in those factors."""
+    jacobian, roots = map(np.asarray, _linearise(parameters.roots, point))
+    growth, mixing, first = growth.copy(), np.zeros((*growth.shape[:2], len(roots))), 0
+    for block, span in parameters.matrices:
+        entries = slice(first, first := first + block.start.size)
+        slopes = growth[..., span] @ np.linalg.pinv(jacobian[entries, span])
+        # Scaling a covariance's factor widens each effect as much. A precision's narrows it, and not linearly.
+        if np.trace(slopes @ roots[entries]) > -0.5:
+            mixing[..., entries], growth[..., span] = slopes, 0.0
+    return roots, growth, mixing
+
+
+@functools.partial(compiled_quickly, static=1)
+def _linearise(function: Staged, point: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: function(0, x))(point), function(0, point)
 
 
 def _regress(design: np.ndarray, response: np.ndarray) -> np.ndarray:

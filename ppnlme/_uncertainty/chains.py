@@ -32,6 +32,7 @@ class Code(NamedTuple):
 
     density: Density
     prior: Staged
+    roots: Staged
     chunk_size: int
     warmup: int
 
@@ -77,7 +78,7 @@ def potential(code: Code, numbers: Numbers, z: dict[str, Array]) -> Array:
     """Minus the log posterior, on coordinates that the Laplace approximation makes standard normal."""
     point, log_prior = _point(code, numbers, z)
     centring = numbers.laplace.centring
-    effects, volume = centring.effects(point, z.get("subjects", jnp.asarray(centring.pull)))
+    effects, volume = centring.effects(point, code.roots(0, point), z.get("subjects", jnp.asarray(centring.pull)))
     return -(log_prior + volume + log_joint(code, numbers)(point, effects[:, numbers.members]))
 
 

@@ -64,7 +64,7 @@ def posterior(
     prior, batch = build_prior(fit, priors), program.batch
     laplace = approximate(fit, prior, random_stream(seed, "laplace"))
     sampler = Sampler(
-        Code(program.density, prior.function, batch.chunk_size, warmup),
+        Code(program.density, prior.function, program.parameters.roots, batch.chunk_size, warmup),
         Numbers(batch.arrays, batch.members, batch.weights(), prior.numbers, laplace, np.float64(target_acceptance)),
         streams,
     )

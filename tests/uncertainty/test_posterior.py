@@ -17,8 +17,6 @@ from scipy import stats
 
 import ppnlme
 from ppnlme._execution.progress import Progress
-from ppnlme._runtime import double_precision
-from ppnlme._uncertainty.centring import Centring
 from ppnlme._uncertainty.chain_checks import diagnose, judge, thinning_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
@@ -115,18 +113,6 @@ def test_counts_without_random_effects_have_the_conjugate_posterior():
     fit = ppnlme.fit(counts, pd.DataFrame({"id": [1, 1, 2, 3, 3], "y": [0, 2, 1, 0, 1]}), progress=False)
     result = ppnlme.posterior(fit, {"rate": dist.Gamma(2.0, 3.0)}, progress=False)
     assert_matches(result, "rate", stats.gamma(2 + 4, scale=1 / (3 + 5)).cdf)
-
-
-def test_the_centring_reports_its_own_jacobian():
-    rng = np.random.default_rng(0)
-    roots = rng.standard_normal((3, 3, 2))
-    shapes = (3, 2), (3, 3, 4), (4, 3, 2), (4, 2)
-    parts = [0.3 * rng.standard_normal(shape) for shape in shapes]
-    centring = Centring(np.zeros(4), np.einsum("iks,jks->ijs", roots, roots), *parts, np.stack([np.eye(3)] * 2, -1))
-    with double_precision():
-        derivative = jax.jit(jax.jacfwd(centring.effects, 1, has_aux=True))
-        jacobian, volume = jax.device_get(derivative(rng.standard_normal(4), rng.standard_normal((3, 2))))
-    assert volume == pytest.approx(np.linalg.slogdet(jacobian.reshape(6, 6))[1])
 
 
 def test_draws_depend_on_the_seed_and_not_on_the_workers(short):

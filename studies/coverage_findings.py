@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from coverage_chains import FAILURES
 from coverage_tables import binomial_tests, by_parameter, pooled, usual
 from scenarios import PAPER, Scenario
 from scipy.stats import t
@@ -54,8 +55,10 @@ def extra_cost(facts: list[dict[str, Any]]) -> pd.DataFrame:
 def posteriors(metrics: pd.DataFrame) -> pd.DataFrame:
     """Each Bayesian run's 90% coverage over its parameters, and how many of its data sets failed or gave a warning."""
     tests = binomial_tests(metrics[metrics["method"].str.startswith("bayes")])
-    runs = tests.assign(coverage=100 * tests["coverage"]).groupby(["scenario", "method"], observed=True)
+    failures = tests.reindex(columns=list(FAILURES)).astype("Int64")
+    runs = tests.assign(coverage=100 * tests["coverage"], **failures).groupby(["scenario", "method"], observed=True)
     counts = {"K": ("K", "max"), "failed": ("failed", "max"), "warned": ("doubtful", "max")}
+    counts |= {heading: (column, "max") for column, heading in FAILURES.items()}
     return runs.agg(
         **counts, mean=("coverage", "mean"), lowest=("coverage", "min"), missed=("missed", "sum")
     ).reset_index()

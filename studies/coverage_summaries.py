@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from coverage_chains import FAILURES
 
 KEYS = ["method", "parameter", "interval", "level"]
-_SAME = ("run", "B", "study_seed", "quick")
+_SAME = ("run", "B", "thin", "study_seed", "quick")
+_COUNTS = ("used", "failed", "doubtful", "failed_replicates", *FAILURES)
 
 
 class Summary(NamedTuple):
@@ -27,8 +29,9 @@ class Summary(NamedTuple):
 
 def conflict(summary: Summary, facts: dict[str, Any], methods: set[str], intervals: set[str]) -> str | None:
     """Why a run with these settings cannot be joined to the summary, if it cannot."""
-    stored = summary.facts | {name + "s": set(summary.metrics[name]) - {"own"} for name in ("method", "interval")}
-    wanted = {name: facts[name] for name in _SAME} | {"methods": methods, "intervals": intervals}
+    stored = {name: summary.facts.get(name) for name in _SAME}
+    stored |= {name + "s": set(summary.metrics[name]) - {"own"} for name in ("method", "interval")}
+    wanted = {name: facts.get(name) for name in _SAME} | {"methods": methods, "intervals": intervals}
     return next((f"it has {name} {stored[name]}, not {x}" for name, x in wanted.items() if stored[name] != x), None)
 
 
@@ -41,7 +44,7 @@ def joined(first: Summary, second: Summary) -> Summary:
         facts[name] = between.join(dict.fromkeys([*old[name].split(between), *new[name].split(between)]))
 
     sums, table = _sums(first) + _sums(second), first.metrics.set_index(KEYS)
-    for name in ("used", "failed", "doubtful", "failed_replicates"):
+    for name in table.filter(_COUNTS):
         table[name] = sums[name]
     for name in ("coverage", "too_low", "too_high", "width"):
         table[name] = sums[name] / sums["used"]
@@ -59,7 +62,7 @@ def _sums(summary: Summary) -> pd.DataFrame:
     estimates = summary.facts["K"] - table["failed"]
     # A data set gives a standard error if it gives the method's plainest interval.
     ses = table["used"].groupby(["method", "parameter"]).transform("max")
-    sums = table[["used", "failed", "doubtful", "failed_replicates"]].assign(estimates=estimates, ses=ses)
+    sums = table.filter(_COUNTS).assign(estimates=estimates, ses=ses)
     for name in ("coverage", "too_low", "too_high"):
         sums[name] = (table[name] * table["used"]).round()
     return sums.assign(

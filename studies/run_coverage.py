@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 import pandas as pd
+from coverage_chains import chain_failures
 from coverage_summaries import Summary, conflict, joined
 from scenarios import RUNS, SCENARIOS, Run
 
@@ -120,6 +121,7 @@ def perform(run: Run, seed: int, quick: bool, extend: bool, runs: Path, out: Pat
         "quick": quick,
         "K": run.datasets,
         "B": replicates,
+        "thin": run.thin,
         "seed": seed,
         "study_seed": 1000 * seed + list(SCENARIOS).index(scenario.name),
     }
@@ -172,6 +174,7 @@ def folder_name(run: Run, seed: int, quick: bool, first: int) -> str:
         run.name,
         f"seed{seed}",
         replicates and f"B{replicates}",
+        run.thin and f"thin{run.thin}",
         replicates and "studentized" in run.intervals and "studentized",
         list(run.methods) != list(RUNS[run.name].methods) and "-".join(run.methods),
         first and f"from{first}",
@@ -191,6 +194,10 @@ def metrics_table(study: ppnlme.CoverageStudy, run: Run) -> pd.DataFrame:
     table = study.metrics.to_dataframe(["method", "parameter", "interval", "level"]).reset_index()
     resamples = table["method"].map(lambda label: run.methods[label][0] in BOOTSTRAPS).astype(bool)
     table["interval"] = table["interval"].where(resamples, "own")
+    for label, (name, options) in run.methods.items():
+        if name == "bayes":
+            for column, count in chain_failures(study.kept(label), options["chains"]).items():
+                table.loc[table["method"] == label, column] = count
     return table.drop_duplicates(["method", "parameter", "interval", "level"])
 
 

@@ -97,6 +97,11 @@ class Run:
     replicates: int
     intervals: tuple[str, ...] = ("percentile", "normal", "basic", "bc", "bca")  # those that cost nothing more
 
+    @property
+    def thin(self) -> int | None:
+        """That of its posteriors, if it has any."""
+        return next((options.get("thin") for name, options in self.methods.values() if name == "bayes"), None)
+
 
 def plain(*names: str) -> dict[str, tuple[str, Mapping[str, Any]]]:
     return {name: (name, {}) for name in names}
@@ -104,18 +109,21 @@ def plain(*names: str) -> dict[str, tuple[str, Mapping[str, Any]]]:
 
 # The textbook conjugate prior: inverse Wishart, with an identity scale and one more degree of freedom than rows.
 CONJUGATE = {"omega2_E0": dist.InverseGamma(1.0, 0.5), "Omega": dist.InverseWishart(3.0, np.eye(2))}
+# By default, chains that mix slowly run on for up to eight times as long. A study fixes their cost, and counts them.
+CHAINS: Mapping[str, Any] = {"chains": 4, "thin": 1}
 
 
 def _runs(scenario: Scenario) -> list[Run]:
     size = 200 if scenario.group in ("rich", "beyond") else 100
     parts = [("", plain("linearised", "observed", "sandwich", "case", "par", "np", "cnp"), size)]
     if scenario.group == "rich" or (scenario.group == "sparse" and scenario.sigma == 0.1):
-        parts.append(("-bayes", plain("bayes"), 100))
+        parts.append(("-bayes", {"bayes": ("bayes", CHAINS)}, 100))
     if scenario.name == "emax-rich-0.1":
         parts.append(("-within", {"cnp within": ("cnp", {"within_subject": True})}, size))
     if scenario.name == "emax-small":
         parts.append(("-likelihood", plain("sir", "profile"), size))
-        parts.append(("-bayes", plain("bayes") | {"bayes conjugate": ("bayes", {"priors": CONJUGATE})}, size))
+        conjugate = {**CHAINS, "priors": CONJUGATE}
+        parts.append(("-bayes", {"bayes": ("bayes", CHAINS), "bayes conjugate": ("bayes", conjugate)}, size))
     runs = [Run(scenario.name + suffix, scenario, methods, datasets, size) for suffix, methods, datasets in parts]
     if scenario.name == "emax-small":
         runs.append(Run("emax-small-studentized", scenario, plain("par", "cnp"), size, 100, ("studentized",)))

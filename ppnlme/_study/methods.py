@@ -26,7 +26,7 @@ _OPTIONS = {
     **dict.fromkeys(wald.METHODS, ()),
     "sir": ("draws", "samples", "rounds"),
     "profile": ("parameters", "max_level"),
-    "bayes": ("priors", "draws", "chains", "warmup", "target_acceptance"),
+    "bayes": ("priors", "draws", "chains", "warmup", "thin", "target_acceptance"),
 }
 
 # The axes of what a method keeps of one data set, where it has any. The first is always over the scalar names.

@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 from linear_models import DESIGN, one_way
 
 import ppnlme
+from ppnlme._uncertainty.chain_checks import judge
 
 
 def test_the_twenty_scenarios_have_the_papers_sizes(script):
@@ -62,6 +64,27 @@ def test_joined_summaries_are_that_of_one_run_even_where_intervals_are_missing(s
     assert 0 < whole.metrics["used"].min() < 12
     pd.testing.assert_frame_equal(both.metrics, whole.metrics, check_like=True, rtol=1e-9)
     assert both.facts == whole.facts | {"seconds": {"fit": 3.0}, "commit": "a b"}
+
+
+def test_chains_that_lie_apart_or_diverged_are_counted(script):
+    """Two of four chains lie d SDs apart from the others, so R-hat is about √(1 + 2d²/7): 1, 1.035 and 1.3."""
+    draws = np.random.default_rng(0).standard_normal((4, 2, 4000))
+    draws[:, 1, 2000:] += np.array([0.0, 0.5, 1.5, np.nan])[:, None]
+    healthy = pd.DataFrame({"r_hat": [1.0], "ess_bulk": 4000, "ess_tail": 4000})
+    doubts = [" ".join(judge(healthy, {"diverging": np.arange(100) < n, "n_steps": 7})[1]) for n in (5, 0, 0, 0)]
+    kept = xr.Dataset({"draws": (("d", "p", "n"), draws), "status": [*["ok"] * 3, "error"], "doubts": doubts})
+    assert script("coverage_chains").chain_failures(kept, 4) == {"unmixed": 2, "stuck": 1, "diverged": 1}
+
+
+def test_failures_of_chains_add_up_and_only_runs_with_equal_thinning_are_joined(script):
+    summaries = script("coverage_summaries")
+    stored = summaries.Summary.read(script("coverage_manual").RESULTS, "emax-rich-0.1-bayes")
+    counts = {"unmixed": 3, "stuck": 1, "diverged": 2}
+    part = summaries.Summary(stored.metrics.assign(**counts), stored.facts | {"thin": 1})
+    assert summaries.joined(part, part).metrics[list(counts)].drop_duplicates().to_numpy().tolist() == [[6, 2, 4]]
+    assert summaries.conflict(part, part.facts, {"bayes"}, set()) is None
+    automatic = part._replace(facts={name: x for name, x in part.facts.items() if name != "thin"})
+    assert summaries.conflict(automatic, part.facts, {"bayes"}, set()) == "it has thin None, not 1"
 
 
 @pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")

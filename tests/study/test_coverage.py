@@ -203,7 +203,8 @@ def test_with_a_generator_the_target_is_what_the_wrong_model_tends_to():
 
 
 def test_bayes_takes_priors_and_its_doubts_are_counted():
-    methods = {"tight": ("bayes", {"priors": {"mu": dist.Normal(20.0, 0.01)}, "draws": 50, "chains": 2, "warmup": 150})}
+    chains = {"draws": 50, "chains": 2, "warmup": 150, "thin": 1}
+    methods = {"tight": ("bayes", {"priors": {"mu": dist.Normal(20.0, 0.01)}, **chains})}
     with warnings.catch_warnings(action="error", category=ppnlme.ConvergenceWarning):
         metrics = study(normal_sample, SAMPLE, methods=methods, datasets=2).metrics
     assert metrics["doubtful"].item() == 2

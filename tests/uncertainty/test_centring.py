@@ -10,6 +10,7 @@ from numpyro import param, sample
 from numpyro.distributions import constraints
 
 import ppnlme
+from ppnlme._program.parameters import Parameters
 from ppnlme._runtime import double_precision
 from ppnlme._uncertainty.centring import Centring, _follow_roots, fit_centring
 
@@ -60,6 +61,14 @@ def test_a_matrix_that_narrows_the_effects_as_it_grows_keeps_its_slopes():
     _, kept, mixing = _follow_roots(parameters, point, growth)
     assert np.array_equal(kept, growth) and not mixing.any()
     assert not _follow_roots(parameters, point, -growth)[1].any()
+
+
+@double_precision()
+def test_a_matrix_with_a_variance_fixed_at_zero_has_no_factor_to_follow():
+    supports = {"S": constraints.positive_semidefinite, "Omega": constraints.positive_definite}
+    parameters = Parameters.of({"S": np.eye(2), "Omega": OMEGA}, supports, fixed={"S[1,1]": 0.0, "S[1,0]": 0.0})
+    roots = parameters.roots(0, np.array([0.0, np.log(2), np.arctanh(0.5**0.5), 0.0]))
+    np.testing.assert_allclose(roots, np.linalg.cholesky(OMEGA).ravel())
 
 
 def test_the_centring_reports_its_own_jacobian():

@@ -95,7 +95,9 @@ def panels(rows: pd.DataFrame, title: str, quantity: str, reference: float) -> F
             panel.errorbar(x, y, part.get("error"), fmt=marker, color=colour, markersize=4, linewidth=0.8, label=method)
     if not reference and rows["value"].abs().max() > 100:  # one wild replicate must not flatten all else
         figure.axes[0].set_yscale("symlog", linthresh=20)
-        figure.axes[0].set_yticks(ticks := [-100, -20, -10, 0, 10, 20, 100], map(str, ticks))
+        top = figure.axes[0].get_ylim()[1]
+        ticks = [-100, -20, -10, 0, 10, 20, 100, *(10**power for power in range(3, 10) if 10**power <= top)]
+        figure.axes[0].set_yticks(ticks, [f"{tick:,}" for tick in ticks])
         for panel in figure.axes:
             if panel.get_ylabel():
                 panel.set_ylabel(f"{quantity} (logarithmic beyond ±20)")

@@ -15,7 +15,7 @@ from ppnlme._results.arviz import to_idata
 from ppnlme._results.base import Result, check_level, summary_table
 from ppnlme._results.files import Stored
 from ppnlme._results.layout import Entry, Layout
-from ppnlme._uncertainty.intervals import percentile, replicates_needed
+from ppnlme._uncertainty.intervals import percentile, replicates_needed, tail_doubts
 
 Function = Callable[[Mapping[str, np.ndarray]], Any]
 
@@ -126,7 +126,8 @@ class Derived(Drawn):
     def _summarise(self, level: float) -> tuple[pd.DataFrame, list[str]]:
         table, doubts = percentile_table(self._layout, self._draws, self._estimate, level), self._doubts()
         if self._replicates:
-            found = percentile(self._layout.from_dataset(self._draws).reshape(-1, len(table)), level)
+            values = self._layout.from_dataset(self._draws).reshape(-1, len(table))
+            found = percentile(values, level)
             errors = {"lower_mcse": found.lower_error, "upper_mcse": found.upper_error}
             table = table.assign(lower=found.lower, upper=found.upper, **errors, used=found.used)
             if found.too_few.any():
@@ -134,6 +135,7 @@ class Derived(Drawn):
                     f"{found.used[0]} replicates are too few for the {100 * level:g}% limits, which rest on the most "
                     f"extreme ones. See lower_mcse and upper_mcse, or use {replicates_needed(level)} or more."
                 )
+            doubts += tail_doubts(values, self._layout.names)
         return table, doubts
 
     def _doubts(self) -> list[str]:

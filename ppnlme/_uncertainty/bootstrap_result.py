@@ -22,6 +22,7 @@ from ppnlme._results.files import Stored
 from ppnlme._results.layout import Layout
 from ppnlme._runtime import double_precision
 from ppnlme._uncertainty.bootstrap_limits import Basis, limits
+from ppnlme._uncertainty.intervals import tail_doubts
 from ppnlme._uncertainty.replicates import ALGORITHM, Replicator
 from ppnlme._uncertainty.scales import Scales
 
@@ -164,7 +165,7 @@ class Bootstrap(Drawn):
         )
         # Where the likelihood is flat, replicates stay at their start, which would pass for precision.
         table.loc[list(self.fit.unidentified), ["se", "rse", "lower", "upper", "lower_mcse", "upper_mcse"]] = np.nan
-        return table, doubts
+        return table, [*doubts, *tail_doubts(values, self._layout.names)]
 
     @cached_property
     def _standard_errors(self) -> np.ndarray:

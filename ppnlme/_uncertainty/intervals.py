@@ -5,6 +5,7 @@ than two replicates gets NaN.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from ppnlme._results.base import check_level
 
 # A limit should have about this many replicates beyond it, as a 95% percentile interval has with B = 199.
 TAIL_REPLICATES = 5
+# Of the SD over half the central 68% range. It is 1 for a normal distribution, and 1.8 for a log-normal one with σ = 1.
+_TOLERATED_EXCESS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,21 @@ def replicates_needed(level: float) -> int:
     (99, 199, 999)
     """
     return math.ceil(TAIL_REPLICATES / _tails(level)[0] - 1 - 1e-6)
+
+
+def tail_doubts(replicates: np.ndarray, names: Sequence[str]) -> list[str]:
+    """A warning if the SD of some parameter's replicates describes their tails, not their bulk."""
+    if len(replicates) < 20:
+        return []
+    low, high = np.quantile(replicates, [0.16, 0.84], axis=0)
+    excess = replicates.std(axis=0, ddof=1) / np.where(high > low, (high - low) / 2, np.inf)
+    listed = ", ".join(f"{name} ({x:,.1f}×)" for name, x in zip(names, excess, strict=True) if x > _TOLERATED_EXCESS)
+    if not listed:
+        return []
+    return [
+        f"A few far replicates make the standard error much larger than the spread of the rest: {listed}. "
+        "Report percentile limits there, not the mean, the standard error or normal limits."
+    ]
 
 
 def percentile(replicates: ArrayLike, level: float = 0.95) -> Limits:

@@ -1,6 +1,7 @@
 """Intervals, derived quantities and files of a bootstrap."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import numpyro.distributions as dist
@@ -151,6 +152,24 @@ def test_an_aberrant_replicate_is_pointed_out_and_dropped_only_by_exclude(boot, 
     for bad in (399, -1, 1.5, [True]):
         with pytest.raises(ValueError, match="from 0 to 398"):
             boot.exclude(bad)
+
+
+def test_a_standard_error_that_a_few_replicates_make_is_warned_of(boot):
+    # Normal scores have a central range of 2, and n far ones at ±d give them a variance of about 1 + n d² / B.
+    scores = stats.norm.ppf(np.arange(1, 400) / 400)
+
+    def with_two_at(distance):
+        return altered(boot, (slice(None), 0), estimate=np.r_[-distance, scores[1:-1], distance])
+
+    with warnings.catch_warnings(action="error"):
+        assert with_two_at(22.0).summary().se["mean"] == pytest.approx(1.84, abs=0.01)
+        boot.derive(rare=lambda p: p["mean"] > boot.replicates["mean"].quantile(0.95)).summary()
+    wild = with_two_at(100.0)
+    with pytest.warns(ConvergenceWarning, match=r"far replicates .* rest: mean \(7\.2×\)\. Report percentile"):
+        assert wild.summary().upper["mean"] == pytest.approx(1.96, abs=0.001)
+    assert "far replicates" in repr(wild)
+    with pytest.warns(ConvergenceWarning, match=r"rest: ratio \("):
+        boot.derive(ratio=lambda p: 1 / (p["mean"] - boot.replicates["mean"].mean())).summary()
 
 
 def test_derive_maps_every_draw_and_the_estimate(boot):

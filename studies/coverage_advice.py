@@ -9,7 +9,7 @@ from scenarios import SCENARIOS
 
 RECOMMENDED = {
     "rich": ("par", "bca"),
-    "sparse": ("cnp", "percentile"),
+    "sparse": ("case", "percentile"),
     "noisy": ("par", "percentile"),
     "small": ("profile", "own"),
     "heavy tails": ("case", "percentile"),

@@ -16,32 +16,47 @@ from numpyro.primitives import apply_stack
 def positive(name: str, start: ArrayLike) -> Array:
     """A population parameter above 0.
 
-    >>> positive("sigma", 0.1)
-    0.1
+    Args:
+        name: Its name.
+        start: Its starting value.
+
+    Examples:
+        >>> positive("sigma", 0.1)
+        0.1
     """
     return numpyro.param(name, start, constraint=constraints.positive)
 
 
 def lognormal(name: str, median: float, variance: float) -> Array:
-    """An individual parameter `name`_i, with the population parameters `name` and omega2_`name` started as given.
+    """A parameter that is log-normal between subjects.
 
-    >>> sites = numpyro.handlers.trace(numpyro.handlers.seed(lognormal, 0)).get_trace("CL", 2.0, 0.1)
-    >>> list(sites)
-    ['CL', 'omega2_CL', 'CL_i']
+    Args:
+        name: For ``"CL"``, `CL` is the median, `omega2_CL` the variance of the logarithm, and `CL_i` a subject's own
+            value.
+        median: The starting value of the median.
+        variance: The starting value of the variance.
+
+    Examples:
+        >>> sites = numpyro.handlers.trace(numpyro.handlers.seed(lognormal, 0)).get_trace("CL", 2.0, 0.1)
+        >>> list(sites)
+        ['CL', 'omega2_CL', 'CL_i']
     """
     typical, omega2 = positive(name, median), positive(f"omega2_{name}", variance)
     return numpyro.sample(f"{name}_i", dist.LogNormal(jnp.log(typical), jnp.sqrt(omega2)))
 
 
 def contrast(name: str, column: Any) -> Array:
-    """The effect of a categorical `column` on each row: 0 at its first level, and a parameter `name`[level] elsewhere.
+    """The effect of a factor on each row: 0 at its first level, and a parameter such as ``b[high]`` at each other.
 
-    `column` is an argument of the program, as it arrives. Under NumPyro alone, it holds codes 0, 1, ... or is a pandas
-    Categorical.
+    Args:
+        name: The parameter's name. Its dimension is named after the column, unless that name is taken.
+        column: An argument of the program, as it arrives: a column in `categories` or `levels`, or a `Categorical`.
+            Under NumPyro alone, it holds codes 0, 1, … or is a pandas `Categorical`.
 
-    >>> with numpyro.handlers.substitute(data={"b": jnp.array([2.0, 5.0])}):
-    ...     contrast("b", np.array([0, 2, 1, 0])).tolist()
-    [0.0, 5.0, 2.0, 0.0]
+    Examples:
+        >>> with numpyro.handlers.substitute(data={"b": jnp.array([2.0, 5.0])}):
+        ...     contrast("b", np.array([0, 2, 1, 0])).tolist()
+        [0.0, 5.0, 2.0, 0.0]
     """
     count = None
     if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
@@ -63,8 +78,16 @@ def oral_curve(dose: ArrayLike, time: ArrayLike, ka: ArrayLike, v: ArrayLike, cl
 
     It is written so that it stays accurate, with its gradient, when ka is at or near k.
 
-    >>> round(float(oral_curve(100.0, 2.0, ka=0.5, v=10.0, cl=5.0)), 3)
-    3.679
+    Args:
+        dose: The amount.
+        time: The time since the dose.
+        ka: The rate of absorption.
+        v: The volume.
+        cl: The clearance.
+
+    Examples:
+        >>> round(float(oral_curve(100.0, 2.0, ka=0.5, v=10.0, cl=5.0)), 3)
+        3.679
     """
     slow, fast = jnp.minimum(ka, cl / v), jnp.maximum(ka, cl / v)
     gap = (fast - slow) * time

@@ -42,20 +42,33 @@ def censoring_limits(
     subject: str | None = None,
     columns: Mapping[str, str | None] | None = None,
 ) -> pd.DataFrame:
-    """Add the columns LOWER and UPPER, as needed, for `Censored(base, lower=LOWER, upper=UPPER)`.
+    """Add the columns LOWER and UPPER, as needed, for ``Censored(base, lower=LOWER, upper=UPPER)``.
 
-    A row is censored when `flag` (by default a column CENS or BLQ) is 1 (below) or -1 (above), or when its `observed`
-    cell is text such as BLQ or <0.5. Its value becomes its limit. `lower` and `upper` give the assay's limits: a
-    number, a column, or a dict from the levels of the column `by` to numbers. Without them the limit is the one that
-    the censored rows hold (CENS, or <0.5), which must be the same throughout each level of `by`. Monolix's LIMIT, the
-    far end of the censoring interval, gives the columns FLOOR and CEILING.
+    A row is censored if it is flagged, or if its value is text such as ``BLQ``, ``<0.5`` or ``>100``. Its value becomes
+    its limit. Monolix's LIMIT, the far end of the censoring interval, gives the columns FLOOR and CEILING.
 
-    >>> study = pd.DataFrame({"ID": 1, "TIME": [1, 8, 24], "DV": [4.1, 1.2, 0.5], "CENS": [0, 0, 1]})
-    >>> censoring_limits(study)
-       ID  TIME   DV  CENS  LOWER
-    0   1     1  4.1     0    0.5
-    1   1     8  1.2     0    0.5
-    2   1    24  0.5     1    0.5
+    Args:
+        data: A DataFrame or a path.
+        observed: The column of measured values.
+        lower: The assay's lower limit: a number, a column, or a dict from the levels of `by` to numbers. By default the
+            limit that the censored rows hold, which must be the same throughout each level of `by`.
+        upper: Its upper limit, in the same forms.
+        flag: The column that is 1 below the limit and -1 above it; by default CENS or BLQ.
+        by: The column that tells assays apart, such as DVID. Every assay needs a limit.
+        subject: As in `fit`.
+        columns: As in `fit`.
+
+    LIMIT must be on all censored rows of a side, or on none. Where the table marks censored rows, an unmarked value
+    beyond the limit is an error, and one exactly at the limit stays measured: its row's limit moves by one
+    floating-point step. Censored rows with MDV 1 stay unused, with a warning.
+
+    Examples:
+        >>> study = pd.DataFrame({"ID": 1, "TIME": [1, 8, 24], "DV": [4.1, 1.2, 0.5], "CENS": [0, 0, 1]})
+        >>> censoring_limits(study)
+           ID  TIME   DV  CENS  LOWER
+        0   1     1  4.1     0    0.5
+        1   1     8  1.2     0    0.5
+        2   1    24  0.5     1    0.5
     """
     table = load_table(data, TableOptions(subject=subject, columns=columns, repeated_ids="merge"))
     column = table.column(observed)

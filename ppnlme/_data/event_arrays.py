@@ -48,10 +48,11 @@ class Layout:
 class Events:
     """One subject's dosing records: the `events` argument of a program. `time` is the time of each row.
 
-    >>> import pandas as pd
-    >>> from ppnlme import pk
-    >>> pk.events(pd.DataFrame({"TIME": [0, 1, 4], "AMT": [100, 0, 0]})).time.tolist()
-    [0.0, 1.0, 4.0]
+    Examples:
+        >>> import pandas as pd
+        >>> from ppnlme import pk
+        >>> pk.events(pd.DataFrame({"TIME": [0, 1, 4], "AMT": [100, 0, 0]})).time.tolist()
+        [0.0, 1.0, 4.0]
     """
 
     # An entry per row, as in `Records`.
@@ -108,13 +109,16 @@ def stack_events(records: Sequence[Records], rows: int) -> Events:
 def events(frame: Data, **options: Any) -> Events:
     """Return one subject's `Events` from a table in NONMEM's layout, to call a program or `pk` by hand.
 
-    `frame` is a DataFrame or a path, and `options` are the table options of `fit`. It needs no subject column.
+    Args:
+        frame: A DataFrame or a path. It needs no subject column.
+        **options: The table options of `fit`.
 
-    >>> import pandas as pd
-    >>> from ppnlme import pk
-    >>> doses = pk.events(pd.DataFrame({"TIME": [0, 10], "AMT": [100, 0]}))
-    >>> [round(float(c), 3) for c in pk.compartments(doses, cl=1.0, v=10.0)]
-    [10.0, 3.679]
+    Examples:
+        >>> import pandas as pd
+        >>> from ppnlme import pk
+        >>> doses = pk.events(pd.DataFrame({"TIME": [0, 10], "AMT": [100, 0]}))
+        >>> [round(float(c), 3) for c in pk.compartments(doses, cl=1.0, v=10.0)]
+        [10.0, 3.679]
     """
     settings = TableOptions(**options)
     if not isinstance(frame, pd.DataFrame):

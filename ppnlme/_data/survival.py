@@ -21,19 +21,28 @@ def follow_up(
     subject: str | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Add the columns EVENT_TIME and FOLLOW_UP, for `sample(..., Censored(base, upper=FOLLOW_UP), obs=EVENT_TIME)`.
+    """Add the columns EVENT_TIME and FOLLOW_UP, for observing EVENT_TIME under ``Censored(base, upper=FOLLOW_UP)``.
 
-    A subject's last row holds its outcome: `event` is 1 for an event at `time`, and 0 for censoring then. EVENT_TIME is
-    that time, and is missing on earlier rows, such as one at time 0. FOLLOW_UP is the censoring time of a censored
-    subject. For the others it is drawn from the reverse Kaplan-Meier estimate beyond the event, within `strata`.
-    The draw leaves the likelihood as it is; it decides where simulated times are censored.
+    A subject's last row holds its one outcome. EVENT_TIME is that row's time, and is missing on earlier rows. FOLLOW_UP
+    is the censoring time of a censored subject. For the others it is drawn from the reverse Kaplan-Meier estimate
+    beyond the event. The draw leaves the likelihood as it is; it decides where simulated times are censored.
 
-    >>> study = pd.DataFrame({"ID": [1, 2, 3], "TIME": [5.0, 8.0, 12.0], "STATUS": [0, 1, 0]})
-    >>> follow_up(study)
-       ID  TIME  STATUS  EVENT_TIME  FOLLOW_UP
-    0   1   5.0       0         5.0        5.0
-    1   2   8.0       1         8.0       12.0
-    2   3  12.0       0        12.0       12.0
+    Args:
+        data: A DataFrame or a path.
+        time: The column of times.
+        event: The column that is 1 for an event at that time, and 0 for censoring. At a tie the event comes first.
+        strata: Columns within whose levels censoring is independent of the event time. What the estimate leaves beyond
+            the last censoring goes to the stratum's longest time.
+        subject: As in `fit`.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> study = pd.DataFrame({"ID": [1, 2, 3], "TIME": [5.0, 8.0, 12.0], "STATUS": [0, 1, 0]})
+        >>> follow_up(study)
+           ID  TIME  STATUS  EVENT_TIME  FOLLOW_UP
+        0   1   5.0       0         5.0        5.0
+        1   2   8.0       1         8.0       12.0
+        2   3  12.0       0        12.0       12.0
     """
     table = load_table(data, TableOptions(subject=subject, repeated_ids="merge"))
     table = read_for(table, (time, event), events=False)

@@ -31,23 +31,31 @@ def covariate_effects(
     draws: int = 1000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The `ratio` of a site to its value in the reference subject, with `lower` and `upper` limits at `level`.
+    """The `ratio` of a site to its value in the reference subject, with `lower` and `upper` limits.
 
-    The reference subject is typical, and has each covariate's median or commonest level. Each `change` moves one of
-    `columns` to one of its `quantiles` over the subjects, or to one of its levels. By default they are the columns that
-    the program reads and that differ between subjects more than within them.
+    The reference subject is typical, and has each covariate's median or commonest level. Each `change` moves one
+    covariate to one of its quantiles over the subjects, or to one of its levels.
 
-    `site` names a deterministic site or a random effect. If it varies over the rows, its `exposure` is compared:
-    ``"auc"`` (the default), ``"peak"``, ``"trough"`` or ``"time_of_peak"``. The rows are those of one subject in
-    `data`, such as a `pk.regimen`, and by default those of the fit's subject with the most observations.
+    Args:
+        result: As in `forecast`, except that a fit stands for its Wald approximation.
+        site: A deterministic site or a random effect.
+        columns: The covariates. By default the columns that the program reads and that differ between subjects more
+            than within them.
+        quantiles: Where a covariate without levels is moved to.
+        level: The level of the intervals.
+        exposure: What is compared of a site that varies over the rows: ``"auc"`` (the default), ``"peak"``,
+            ``"trough"`` or ``"time_of_peak"``.
+        data: The rows of one subject, such as a `pk.regimen`; by default those of the fit's subject with the most
+            observations. Doses and times do not change with the covariates.
+        draws: The number of values of the parameters.
+        seed: Decides all that is random.
 
-    `result`, `draws` and `seed` are as in `forecast`, except that a fit stands for its Wald approximation.
-
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> found = ppnlme.diagnostics.covariate_effects(fit, "prediction", quantiles=[0], exposure="peak")
-    >>> found["change"].values.tolist(), found["ratio"].values.round(2).tolist()  # in proportion to the dose
-    (['DOSE = 267.8'], [0.84])
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> found = ppnlme.diagnostics.covariate_effects(fit, "prediction", quantiles=[0], exposure="peak")
+        >>> found["change"].values.tolist(), found["ratio"].values.round(2).tolist()  # in proportion to the dose
+        (['DOSE = 267.8'], [0.84])
     """
     fit, tail = fit_behind(result), (1 - check_level(level)) / 2
     if np.ndim(quantiles) != 1 or not len(quantiles) or not all(0 <= share <= 1 for share in quantiles):

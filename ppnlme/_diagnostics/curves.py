@@ -28,14 +28,22 @@ def individuals(
 ) -> xr.Dataset:
     """`predictions` for some subjects, with their curves over `point`: `curve_population` and `curve_individual`.
 
-    `subjects` lists labels. By default twelve are taken, evenly from the best fitted to the worst. With `smooth`, the
-    program is also run between the rows, where that is possible; the attribute `curves` says whether it was.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        subjects: Their labels. By default twelve are taken, evenly from the best fitted to the worst.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        smooth: Whether to run the program between the rows too. The rows are joined by straight lines instead if
+            another column that it reads varies within a subject, or if the added rows change a prediction. The
+            attribute `curves` says which.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> found = ppnlme.diagnostics.individuals(fit, subjects=[1, 2], smooth=False)
-    >>> found.sizes["observation"], found.attrs["curves"]
-    (20, 'joined')
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> found = ppnlme.diagnostics.individuals(fit, subjects=[1, 2], smooth=False)
+        >>> found.sizes["observation"], found.attrs["curves"]
+        (20, 'joined')
     """
     found, points = predicted_endpoint(fit, endpoint), predictions(fit, endpoint=endpoint, x=x)
     chosen = _spread(found, points) if subjects is None else _named(found, subjects)

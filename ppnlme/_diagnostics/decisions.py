@@ -10,16 +10,23 @@ from ppnlme._simulation import Forecast
 
 
 def forecast(result: Forecast, site: str | None = None, *, x: str | None = None, level: float = 0.95) -> xr.Dataset:
-    """A forecast's `median`, `lower` and `upper` of a `site` at `level`, and what was `observed`, over `row`.
+    """A forecast's `median`, `lower` and `upper` of a site, and what was `observed`, over `row`.
 
-    `x` names the column to plot against: by default TIME, or else the program's that varies most. Rows at which the
-    site has no value are left out, and so are doses for an observed site. A site of a subject keeps its first row.
+    Rows at which the site has no value are left out, and so are doses for an observed site. A site of a subject keeps
+    its first row.
 
-    >>> import pandas as pd, ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> new = ppnlme.forecast(fit, pd.DataFrame({"DOSE": 320, "TIME": [2, 12]}), of="new", progress=False)
-    >>> ppnlme.diagnostics.forecast(new)["x"].values.tolist()
-    [2.0, 12.0]
+    Args:
+        result: The result of `ppnlme.forecast`.
+        site: By default the prediction.
+        x: The column to plot against: by default TIME, or else the program's that varies most.
+        level: The central share that the band holds.
+
+    Examples:
+        >>> import pandas as pd, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> new = ppnlme.forecast(fit, pd.DataFrame({"DOSE": 320, "TIME": [2, 12]}), of="new", progress=False)
+        >>> ppnlme.diagnostics.forecast(new)["x"].values.tolist()
+        [2.0, 12.0]
     """
     if not isinstance(result, Forecast):
         raise TypeError(f"Expected the result of ppnlme.forecast(result, rows), not {brief(result)}.")
@@ -62,10 +69,14 @@ def _observed(result: Forecast, site: str) -> np.ndarray:
 def influence(result: Influence) -> xr.Dataset:
     """Each `change` in standard errors, over `subject` and `parameter`, and `cook`. Those that matter most come first.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.diagnostics.influence(ppnlme.influence(fit, progress=False))["change"].shape
-    (12, 7)
+    Args:
+        result: The result of `ppnlme.influence`.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.diagnostics.influence(ppnlme.influence(fit, progress=False))["change"].shape
+        (12, 7)
     """
     if not isinstance(result, Influence):
         raise TypeError(f"Expected the result of ppnlme.influence(fit), not {brief(result)}.")

@@ -27,14 +27,30 @@ def npde(
 ) -> xr.Dataset:
     """`npde` over `observation`, which are standard normal under the model, and `npd`, which are not decorrelated.
 
-    `p_value` has four tests, of the mean, the variance, the normal shape and a trend over the bins of `x`, and
-    `p_global` is the least of them times four. Each compares the data with the simulated data sets, so none assumes
-    that NPDE are independent. The variables that begin with ``bin_`` and ``sorted_`` are the plot's bands.
+    Each subject's observations of one endpoint are decorrelated by the Cholesky factor of their simulated covariance.
+    Each is ranked among its simulated counterparts, and the rank becomes a normal quantile. With censored, discrete or
+    time-to-event outcomes, ties are broken at random, and normal scores are decorrelated in place of the values.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> round(float(ppnlme.diagnostics.npde(fit, simulations=500)["npde"].std()))
-    1
+    `p_value` has four tests, of the mean, the variance, the normal shape and a trend over the bins of `x`. Each
+    compares the data with the simulated data sets, so none assumes that NPDE are independent. `p_global` is the least
+    of them times four, and cannot fall below 4 / (`simulations` + 1).
+
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        bins: A number of bins, or their edges. By default up to twelve of about equal size, cut at gaps in `x`.
+        level: The central share of the simulations that the plot's bands hold. Their variables begin with ``bin_`` and
+            ``sorted_``.
+        simulations: The number of simulated data sets.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> round(float(ppnlme.diagnostics.npde(fit, simulations=500)["npde"].std()))
+        1
     """
     found, level, rng = find_endpoint(fit, endpoint), check_level(level), random_stream(seed, "ties")
     coordinates, attributes = found.coordinates(x)

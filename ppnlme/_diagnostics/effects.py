@@ -26,10 +26,17 @@ def random_effects(fit: Fit, *, effects: Names = None, draws: int = DRAWS, seed:
     Under the model the scores are standard normal, whatever the effect's distribution and however sparse the data.
     An occasion that a subject does not have is NaN.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.diagnostics.random_effects(fit)["effect"].values.tolist()
-    ['ka_i', 'V_i', 'CL_i']
+    Args:
+        fit: The result of `ppnlme.fit`.
+        effects: Names of random effects; by default all.
+        draws: Conditional draws for each subject.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.diagnostics.random_effects(fit)["effect"].values.tolist()
+        ['ka_i', 'V_i', 'CL_i']
     """
     program, rng = check_fit(fit).basis.program, random_stream(seed, "random effects")
     sites = [effect for effect in program.structure.effects.values() if effect.has_scores]
@@ -64,13 +71,21 @@ def covariates(
 ) -> xr.Dataset:
     """`random_effects`, with each subject's `value` of each `covariate`, and the `correlation` between the two.
 
-    By default the covariates are the columns with one value per subject; of another, the subject's first is taken.
     Text is coded 0, 1, …, with the words in `level`; its correlation is the correlation ratio, which has no sign.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.diagnostics.covariates(fit, columns="WT")["correlation"].dims
-    ('covariate', 'effect')
+    Args:
+        fit: The result of `ppnlme.fit`.
+        columns: The covariates; by default the columns with one value per subject. Of another, the subject's first is
+            taken.
+        effects: Names of random effects; by default all.
+        draws: Conditional draws for each subject.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.diagnostics.covariates(fit, columns="WT")["correlation"].dims
+        ('covariate', 'effect')
     """
     table = check_fit(fit).basis.table
     firsts = pd.DataFrame(dict(table.values)).groupby(table.subject_index).first()

@@ -34,13 +34,21 @@ def predicted_endpoint(fit: Fit, name: str | None) -> Endpoint:
 def predictions(fit: Fit, *, endpoint: str | None = None, x: str | None = None) -> xr.Dataset:
     """`observed`, and its mean for the typical subject (`population`) and at the conditional modes (`individual`).
 
-    `observation` is the position in `fit.data`. A censored value stands at its limit, with `censored` at −1 or 1.
+    The mean is that before censoring: for ``LogNormal(log f, σ)``, f·exp(σ²/2). A censored value stands at its limit,
+    with `censored` at −1 or 1. `observation` is the position in `fit.data`.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> found = ppnlme.diagnostics.predictions(fit)
-    >>> round(float((found["observed"] - found["individual"]).std()), 1)
-    0.6
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> found = ppnlme.diagnostics.predictions(fit)
+        >>> round(float((found["observed"] - found["individual"]).std()), 1)
+        0.6
     """
     found = predicted_endpoint(fit, endpoint)
     individual = fit.basis.program.inspect(fit.basis.values, modes(fit)[None], *AT_ONE_POINT)["mean"][found.site][
@@ -56,16 +64,27 @@ def residuals(
 ) -> xr.Dataset:
     """Each `residual` as a normal score, and its `prediction`, at conditional draws: over `draw` and `observation`.
 
-    Under the model they are standard normal however sparse the data, whereas residuals at the modes shrink toward 0.
-    A censored observation gets a draw from beyond its limit.
+    Under the model they are standard normal however sparse the data, whereas residuals at the modes shrink toward 0. A
+    censored observation gets a draw from beyond its limit.
 
-    `cwres`, over `observation`, are the conditional weighted residuals of the model linearised at each subject's modes.
-    They need normal random effects and errors, and no censoring. Otherwise they are NaN, and their `reason` says why.
+    `cwres`, over `observation`, are the conditional weighted residuals. With the prediction f, its slope G in the
+    random effects and the errors' covariance R, all at the subject's modes η, they are V^(-1/2) (y − f + Gη), for V =
+    GΩGᵀ + R and its symmetric root. A log-normal error is taken on the log scale. They need normal random effects and
+    errors, and no censoring. Otherwise they are NaN, and their `reason` says why.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> round(float(ppnlme.diagnostics.residuals(fit)["residual"].std()), 1)
-    1.0
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        draws: Conditional draws for each subject.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> round(float(ppnlme.diagnostics.residuals(fit)["residual"].std()), 1)
+        1.0
     """
     found, rng, program = find_endpoint(fit, endpoint), random_stream(seed, "residuals"), fit.basis.program
     if found.site not in program.residual_sites:

@@ -140,10 +140,14 @@ def endpoints(fit: Fit) -> list[str]:
 
     A site is split by the column DVID, YTYPE or CMT if the program reads it, into names such as ``"y, DVID = 2"``.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.diagnostics.endpoints(fit)
-    ['y']
+    Args:
+        fit: The result of `ppnlme.fit`.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.diagnostics.endpoints(fit)
+        ['y']
     """
     return list(_parts(check_fit(fit)))
 

@@ -46,10 +46,16 @@ def _choose(names: Sequence[str], wanted: Names, results: Sequence[Any]) -> list
 def trace(fit: Fit, *, parameters: Names = None) -> xr.Dataset:
     """The `value` of each parameter over `iteration`, the `log_likelihood`, and the final `estimate` and `se`.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.diagnostics.trace(fit)["value"].dims
-    ('iteration', 'parameter')
+    Args:
+        fit: The result of `ppnlme.fit`.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.diagnostics.trace(fit)["value"].dims
+        ('iteration', 'parameter')
     """
     scalars, names = check_fit(fit).basis.scalars, list(fit.basis.layout.names)
     variables = {
@@ -63,12 +69,19 @@ def trace(fit: Fit, *, parameters: Names = None) -> xr.Dataset:
 
 
 def forest(*results: Comparable, parameters: Names = None, level: float = 0.95) -> xr.Dataset:
-    """`ppnlme.compare` for the chosen parameters; by default, those that are not fixed.
+    """`ppnlme.compare` for the chosen parameters.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.diagnostics.forest(fit, parameters=["CL", "V"])["lower"].shape
-    (1, 2)
+    Args:
+        *results: Any results with intervals.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.diagnostics.forest(fit, parameters=["CL", "V"])["lower"].shape
+        (1, 2)
     """
     table = compare(*results, level=level)
     return table.sel(parameter=_choose(table["parameter"].values.tolist(), parameters, results))
@@ -80,11 +93,18 @@ def distributions(*results: Drawn, parameters: Names = None, level: float = 0.95
     A parameter's `edges` are the same for every method. They leave out far outliers, which `below` and `above` count.
     A parameter that a bootstrap cannot determine has no density.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
-    >>> ppnlme.diagnostics.distributions(boot)["density"].dims
-    ('method', 'parameter', 'bin')
+    Args:
+        *results: Results made of draws.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
+        >>> ppnlme.diagnostics.distributions(boot)["density"].dims
+        ('method', 'parameter', 'bin')
     """
     tables = [_draws(result) for result in results]
     summary = forest(*results, parameters=parameters, level=level)
@@ -127,11 +147,18 @@ def limits(*results: Drawn, parameters: Names = None, level: float = 0.95) -> xr
 
     They are NaN while there are too few for the level (39 are needed for 95%), and where there is no finite limit.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
-    >>> int(ppnlme.diagnostics.limits(boot)["replicates"][0])
-    39
+    Args:
+        *results: Bootstraps.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
+        >>> int(ppnlme.diagnostics.limits(boot)["replicates"][0])
+        39
     """
     tables, tail = [_draws(result) for result in results], (1 - check_level(level)) / 2
     if not tables:

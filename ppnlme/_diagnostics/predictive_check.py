@@ -38,15 +38,33 @@ def vpc(
 ) -> xr.Dataset:
     """Each `observed` statistic, with the `lower`, `median` and `upper` of its simulated band, and `outside`.
 
-    The dimensions are `stratum` (the values of the columns `by`), `statistic` and `bin`; strata with fewer bins end in
-    NaN. The statistics are percentiles and the share censored for a continuous outcome, the share of each level for
-    categories, the mean and the share of zeros for counts, and the Kaplan-Meier estimate for a time to event.
+    The dimensions are `stratum`, `statistic` and `bin`; strata with fewer bins end in NaN. The statistics are:
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> check = ppnlme.diagnostics.vpc(fit, simulations=500)
-    >>> check["statistic"].values.tolist(), check.sizes["bin"]
-    (['5%', '50%', '95%'], 10)
+    - for a continuous outcome, `percentiles`, with censored values at their limit, and the share beyond each limit;
+    - for up to six levels, or those listed in `categories`, the share of each;
+    - for counts, the mean, the highest of `percentiles`, and the share of zeros;
+    - for a time to event, the Kaplan-Meier estimate.
+
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        by: Columns to stratify by.
+        bins: A number of bins, or their edges. By default up to twelve of about equal size, cut at gaps in `x`.
+        percentiles: Those of a continuous outcome.
+        prediction_corrected: Whether to multiply each value, real or simulated, by its bin's median population
+            prediction over its own. If any prediction is negative, their difference is added instead.
+        level: The central share of the simulations that a band holds.
+        simulations: The number of simulated data sets.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> check = ppnlme.diagnostics.vpc(fit, simulations=500)
+        >>> check["statistic"].values.tolist(), check.sizes["bin"]
+        (['5%', '50%', '95%'], 10)
     """
     found, level, percentiles = find_endpoint(fit, endpoint), check_level(level), _check_percentiles(percentiles)
     strata, event = found.strata(by), found.kind == "event"

@@ -13,17 +13,30 @@ from ppnlme._errors import ModelError, brief
 
 
 class Censored(Distribution):
-    """`base`, recorded as `lower` when at or below it, and as `upper` when at or above it.
+    """A NumPyro distribution whose values are recorded as a limit when they are at or beyond it.
 
-    A value at or beyond a limit contributes the probability of that tail, and sampling clips to the limits. `floor`
-    and `ceiling` (Monolix's LIMIT) are the far ends of the censored intervals: a value at or below `lower` then
-    contributes P(floor ≤ X ≤ lower). They do not truncate `base`, so they change neither other values nor sampling.
-    Each limit is a scalar or a value per row; an infinite or missing (NaN) one is no limit.
+    Such a value contributes the probability of that tail, and sampling clips to the limits. Each limit is a scalar or a
+    value per row; an infinite or missing (NaN) one is no limit.
 
-    >>> import numpyro.distributions as dist
-    >>> assay = Censored(dist.Normal(3.0, 1.0), lower=3.0)
-    >>> round(float(jnp.exp(assay.log_prob(0.0))), 3)
-    0.5
+    Args:
+        base: The distribution before censoring.
+        lower: The lower limit, such as an assay's limit of quantification.
+        upper: The upper limit, such as the end of follow-up.
+        floor: The far end of the lower interval, Monolix's LIMIT: a censored value then contributes P(floor ≤ X ≤
+            lower). It does not truncate `base`; for that, censor a `TruncatedNormal`.
+        ceiling: The same for the upper interval.
+        validate_args: As for any NumPyro distribution.
+
+    Tails are computed on the log scale, accurately far out and with gradients in every parameter, for Normal, StudentT,
+    Cauchy, Laplace, Logistic, Gumbel, Exponential, Weibull, Gompertz, Gamma, Beta, Poisson, negative binomial, Binomial
+    and Geometric; for their monotone transforms, such as LogNormal; and for HalfNormal, HalfCauchy and
+    `TruncatedDistribution`. Any other `base` needs a `cdf` method, and is only as precise as that.
+
+    Examples:
+        >>> import numpyro.distributions as dist
+        >>> assay = Censored(dist.Normal(3.0, 1.0), lower=3.0)
+        >>> round(float(jnp.exp(assay.log_prob(0.0))), 3)
+        0.5
     """
 
     pytree_data_fields = ("base_dist", "lower", "upper", "floor", "ceiling")

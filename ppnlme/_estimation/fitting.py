@@ -45,21 +45,64 @@ def fit(
     progress: bool = True,
     **table_options: Any,
 ) -> Fit:
-    """Fit a NumPyro program to a table by maximum likelihood: one for one subject, or one made by `population`.
+    """Fit a NumPyro program to a table by maximum likelihood.
 
-    `init` and `fixed` map parameter names, or scalar names such as ``"mean[1]"``, to values. `kernel` draws the random
-    effects: ``"mh"`` (Metropolis-Hastings within Gibbs), ``"nuts"``, or ``"importance"``. ``"auto"`` takes the last,
-    unless its weights degenerate. `precision` is the Monte Carlo error to aim for, as a share of a standard error. The
-    table options are `subject`, `covariates`, `columns`, `categories`, `occasion`, `repeated_ids`, `routes` and
-    `levels`.
+    Args:
+        model: A program for one subject, or what `population` makes of a program for all.
+        data: A DataFrame, which is left unchanged, or the path of a file that `read_table` reads.
+        init: Starting values, by parameter name or by scalar name such as ``"mean[1]"``; or a `Fit` or its `estimates`.
+        fixed: Values that are not estimated, by the same names.
+        dims: Maps a parameter, a random effect or a deterministic site to a name for each axis, as in ArviZ:
+            ``{"Omega": ["effect", "effect_2"]}``. An axis over subjects or rows may be left out.
+        coords: Maps a dimension to its labels. With ``{"effect": ["V", "CL"]}``, ``mean[1]`` is ``mean[CL]``.
+        kernel: How the random effects are drawn: ``"importance"``, ``"mh"`` (Metropolis-Hastings within Gibbs) or
+            ``"nuts"``. ``"auto"`` takes the first, unless its weights degenerate.
+        precision: The Monte Carlo error to aim for, as a share of a standard error.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+        **table_options: How the table is read: the keywords below.
 
-    `dims` names the axes of parameters, random effects and deterministic sites, and `coords` labels their entries, as
-    in ArviZ: with ``dims={"mean": ["effect"]}`` and ``coords={"effect": ["V", "CL"]}``, ``mean[1]`` is ``mean[CL]``.
+    Keyword Args:
+        subject (str): The column that labels subjects. By default one named id or subject, in any case.
+        covariates (list): Arguments or columns that reach the program as a scalar. They must not vary within a subject.
+        columns (dict): Maps an argument or a data item to a column, or to `None` for no column:
+            ``{"dose": "D", "RATE": None}``.
+        categories (dict): Maps a column to its levels, which are coded 0, 1, …: ``{"SEX": ["F", "M"]}``. An unlisted
+            value is an error. A pandas `Categorical` of text needs no listing.
+        levels (dict): Maps a column of numbers to its levels, for `contrast`. The program still gets the numbers.
+        occasion (str): A column whose change within a subject resets the system, so that time may restart.
+        repeated_ids (str): For an ID that comes back after other subjects. ``"merge"`` makes one subject, and
+            ``"split"`` one of each run of rows, labelled ``3``, ``3 (2)``, …. By default it is merged; in a table with
+            doses that gives a warning, or `DataError` if time restarts within an occasion.
+        routes (dict): Maps each value of ADM, or each name in CMT, to the compartment that gets the dose:
+            ``{1: 2, 2: 1}``.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> fit.summary().loc["CL", ["estimate", "se"]].round(1).tolist()
-    [2.7, 0.2]
+    **Names.** Labelled and numbered names work alike, here and wherever a parameter is named. Where a label is also the
+    number of another entry, the label wins. A `Series` or `DataArray` of values is matched by its labels. A dimension
+    may not be named like a site, nor `chain`, `draw`, `subject`, `statistic`, `iteration`, `row`, `copy`, `draws` or
+    `log_likelihood`.
+
+    **What can be fixed.** Any entries of a parameter with bounds, also on a bound, such as a variance at 0. Any entries
+    of a `positive_definite`, `corr_matrix` or `lower_cholesky` one, while the matrix stays positive definite; a
+    variance of a covariance matrix can also be 0, which makes its covariances 0. With any other constraint, such as
+    `simplex` or `ordered_vector`, all entries or none.
+
+    **Gross outliers.** A warning names each value that looks like a slip of the units or a code for a missing value. It
+    stays in the fit. In a column of at least 8 values, that is:
+
+    - one of a few values that lie over 5 times as far from the median as any other, if its residual is over 5 robust
+      SDs; or if it lies 15 times as far and, in a column without negative values, stands out on the logarithmic scale
+      too;
+    - one whose residual is over 12 robust SDs, and 3 times any residual of the ordinary subjects.
+
+    A robust SD is that of the central three quarters of the residuals. A value is not named if it is censored, or if
+    the typical subject's prediction stands out there too. No warning does not mean that no value is odd.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> fit.summary().loc["CL", ["estimate", "se"]].round(1).tolist()
+        [2.7, 0.2]
     """
     table, labels = load_table(data, TableOptions(**table_options)), Labels.of(dims, coords)
     return _fit(model, table, labels, None, init, fixed, kernel, precision, seed, progress)

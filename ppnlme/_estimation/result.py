@@ -18,12 +18,26 @@ from ppnlme._runtime import double_precision, random_stream
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
-    """Maximum-likelihood estimates, made by `ppnlme.fit`.
+    """Maximum-likelihood estimates, made by `ppnlme.fit`. All values are on the program's own scale.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> fit.converged, round(float(fit.estimates["CL"]), 1)
-    (True, 2.7)
+    Attributes:
+        converged: Whether a separate check confirmed the maximum.
+        warnings: Each reason for doubt.
+        log_likelihood: The marginal log-likelihood, with all constants.
+        log_likelihood_se: Its Monte Carlo error.
+        boundary: The scalars on a boundary. They have no standard error.
+        unidentified: The scalars that the data cannot determine. They have none either.
+        singular: The covariance matrices whose estimate is singular. Their covariances are in `boundary`.
+        failed_evaluations: The draws at which the density was NaN.
+        divergences: The trajectories of NUTS whose energy ran away.
+        description: The model as ppnlme understood it.
+        source: The program's text.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> fit.converged, round(float(fit.estimates["CL"]), 1)
+        (True, 2.7)
     """
 
     kind: ClassVar[str] = "fit"
@@ -55,6 +69,7 @@ class Fit(Result):
 
     @property
     def estimates(self) -> xr.Dataset:
+        """A variable per parameter."""
         return self.basis.layout.to_dataset(self.basis.scalars.estimate)
 
     @property
@@ -82,10 +97,12 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. It counts the free parameters."""
         return -2 * self.log_likelihood + 2 * len(self.basis.maximum.point)
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, whose n is the number of subjects."""
         return -2 * self.log_likelihood + float(np.log(len(self.basis.table.labels))) * len(self.basis.maximum.point)
 
     @property
@@ -104,22 +121,33 @@ class Fit(Result):
 
     @double_precision()
     def conditional(self, draws: int = 100, *, seed: int = 0) -> xr.Dataset:
-        """Draws from each subject's conditional distribution, over `draw` and `subject`."""
+        """Draws of each subject's random effects given its data, over `draw` and `subject`.
+
+        Args:
+            draws: The number for each subject.
+            seed: Decides all that is random.
+        """
         check_count(draws, "draws")
         return conditional.as_dataset(
             self.basis.program, self.basis.anchor, self.basis.conditional(draws, random_stream(seed, "conditional"))
         )
 
     def update(self, **changes: Any) -> "Fit":
-        """Fit again, with some arguments of `ppnlme.fit` changed; `model` and `data` are among them.
+        """Fit again, with some arguments of `ppnlme.fit` changed.
 
-        A change replaces its argument whole, so ``fixed=None`` frees every parameter. The fit starts from these
-        estimates wherever a parameter has the same name and the same shape or labels, unless `init` names it.
+        The fit starts from these estimates wherever a parameter has the same name and the same shape or labels, unless
+        `init` names it. One that was on a boundary or undetermined starts where it started before. `fixed`, `dims` and
+        `coords` carry over, without what belongs to a site that is gone.
 
-        >>> import ppnlme
-        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-        >>> fit.update(data=fit.data.query("ID != 1"), progress=False).individual.sizes["subject"]
-        11
+        Args:
+            **changes: Any arguments, `model` and `data` among them. A change replaces its argument whole, so
+                ``fixed=None`` frees every parameter. A fit that was loaded without its program needs `model`.
+
+        Examples:
+            >>> import ppnlme
+            >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+            >>> fit.update(data=fit.data.query("ID != 1"), progress=False).individual.sizes["subject"]
+            11
         """
         from ppnlme._estimation.fitting import update
 
@@ -130,7 +158,13 @@ class Fit(Result):
         return self.basis.layout
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals from the observed information, symmetric on the program's scale."""
+        """Wald intervals from the observed information, symmetric on the program's scale.
+
+        A row per scalar has `estimate`, `se`, `rse` in percent, `lower` and `upper`. A fixed scalar's `se` is 0.
+
+        Args:
+            level: The level of the intervals.
+        """
         return wald_table(self.basis.layout, self.basis.scalars.estimate, self.covariance.to_numpy(), level)
 
     def heading(self) -> str:

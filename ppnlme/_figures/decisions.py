@@ -45,16 +45,23 @@ def forecast(
     target: float | Sequence[float] | None = None,
     log: bool = False,
 ) -> Figure:
-    """The median of a `site` and its band at `level`, with any observations, in a panel per subject.
+    """The median of a site and its band, with any observations, in a panel per subject.
 
-    `x` names a column: by default TIME, or else the program's that varies most. `subjects` lists labels, and by default
-    the first twelve are drawn. `target` is a value or a range to mark, and `log` makes the vertical axis logarithmic.
+    Args:
+        result: The result of `ppnlme.forecast`.
+        site: By default the prediction.
+        x: A column: by default TIME, or else the program's that varies most.
+        level: The central share that the band holds.
+        subjects: Their labels; by default the first twelve.
+        target: A value or a range to mark.
+        log: Whether the vertical axis is logarithmic.
 
-    >>> import pandas as pd, ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> new = ppnlme.forecast(fit, pd.DataFrame({"DOSE": 320, "TIME": [2, 12]}), of="new", progress=False)
-    >>> ppnlme.plots.forecast(new, target=(5, 15)).axes[0].get_xlabel()
-    'TIME'
+    Examples:
+        >>> import pandas as pd, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> new = ppnlme.forecast(fit, pd.DataFrame({"DOSE": 320, "TIME": [2, 12]}), of="new", progress=False)
+        >>> ppnlme.plots.forecast(new, target=(5, 15)).axes[0].get_xlabel()
+        'TIME'
     """
     data, table = diagnostics.forecast(result, site, x=x, level=level), result.table
     name, label, chosen = data.attrs["site"], data.attrs["x"], _subjects(result, subjects)
@@ -113,12 +120,18 @@ def _band(axes: Axes, x: np.ndarray, band: np.ndarray, joined: bool) -> tuple[An
 
 @styled
 def covariate_effects(result: Result, site: str, **options: Any) -> Figure:
-    """A forest plot of `diagnostics.covariate_effects`, which explains the arguments. Ratios of 0.8 to 1.25 are shaded.
+    """A forest plot of `diagnostics.covariate_effects`. Ratios of 0.8 to 1.25 are shaded.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.plots.covariate_effects(fit, "prediction", quantiles=[0]).axes[0].get_xlabel()
-    'Ratio to the reference subject'
+    Args:
+        result: A result with draws of the parameters, or a fit.
+        site: The deterministic site or random effect to compare.
+        **options: The other arguments of `diagnostics.covariate_effects`.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.plots.covariate_effects(fit, "prediction", quantiles=[0]).axes[0].get_xlabel()
+        'Ratio to the reference subject'
     """
     data = diagnostics.covariate_effects(result, site, **options)
     count, covariates = data.sizes["change"], data["covariate"].values
@@ -147,10 +160,14 @@ def covariate_effects(result: Result, site: str, **options: Any) -> Figure:
 def influence(result: Influence) -> Figure:
     """Cook's distance of the subjects that matter most, and how far each parameter moves without them.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.plots.influence(ppnlme.influence(fit, progress=False)).axes[0].get_xlabel()
-    "Cook's distance"
+    Args:
+        result: The result of `ppnlme.influence`.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.plots.influence(ppnlme.influence(fit, progress=False)).axes[0].get_xlabel()
+        "Cook's distance"
     """
     data = diagnostics.influence(result)
     count, data = data.sizes["subject"], data.isel(subject=slice(_MOST_INFLUENTIAL))

@@ -18,10 +18,17 @@ _MOST_POINTS = 2000
 def random_effects(fit: Fit, *, effects: Names = None, draws: int = DRAWS, seed: int = 0) -> Figure:
     """Conditional draws of each random effect against the standard normal; for up to five effects, also in pairs.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> len(ppnlme.plots.random_effects(fit).axes)
-    6
+    Args:
+        fit: The result of `ppnlme.fit`.
+        effects: Names of random effects; by default all.
+        draws: Conditional draws for each subject.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> len(ppnlme.plots.random_effects(fit).axes)
+        6
     """
     data = diagnostics.random_effects(fit, effects=effects, draws=draws, seed=seed)
     labels, scores, entries = data["effect"].values, data["score"].values, dict[str, Any]()
@@ -59,10 +66,18 @@ def covariates(
 ) -> Figure:
     """Conditional draws of the random effects against covariates. A trend is a covariate effect that the model lacks.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> [axes.get_title() for axes in ppnlme.plots.covariates(fit, columns="WT").axes]
-    ['ka_i', 'V_i', 'CL_i']
+    Args:
+        fit: The result of `ppnlme.fit`.
+        columns: The covariates; by default the columns with one value per subject.
+        effects: Names of random effects; by default all.
+        draws: Conditional draws for each subject.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> [axes.get_title() for axes in ppnlme.plots.covariates(fit, columns="WT").axes]
+        ['ka_i', 'V_i', 'CL_i']
     """
     data = diagnostics.covariates(fit, columns=columns, effects=effects, draws=draws, seed=seed)
     across, entries = data.sizes["effect"], {}

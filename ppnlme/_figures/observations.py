@@ -29,10 +29,16 @@ def points(axes: Axes, x: Any, y: Any, censored: Any, color: str = BLUE, **look:
 def predictions(fit: Fit, *, endpoint: str | None = None, log: bool = False) -> Figure:
     """Observed against predicted, for the typical subject and for each one. The trend should follow the diagonal.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> [axes.get_xlabel() for axes in ppnlme.plots.predictions(fit).axes]
-    ['Population prediction', 'Individual prediction']
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        log: Whether to use a logarithmic scale, which leaves out values that are not positive.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> [axes.get_xlabel() for axes in ppnlme.plots.predictions(fit).axes]
+        ['Population prediction', 'Individual prediction']
     """
     data = diagnostics.predictions(fit, endpoint=endpoint)
     label, observed, discrete = data.attrs["label"], data["observed"].values, data.attrs["kind"] == "discrete"
@@ -68,12 +74,22 @@ def individuals(
     smooth: bool = True,
     log: bool = False,
 ) -> Figure:
-    """A panel per subject, with its observations and both predictions. By default twelve, from best fitted to worst.
+    """A panel per subject, with its observations and both predictions.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> [axes.get_title() for axes in ppnlme.plots.individuals(fit, subjects=[3, 7], smooth=False).axes]
-    ['ID 3', 'ID 7']
+    Args:
+        fit: The result of `ppnlme.fit`.
+        subjects: Their labels. By default twelve, from best fitted to worst.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        smooth: Whether to run the program between the rows too, where `diagnostics.individuals` can.
+        log: Whether to use a logarithmic scale, which leaves out values that are not positive.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> [axes.get_title() for axes in ppnlme.plots.individuals(fit, subjects=[3, 7], smooth=False).axes]
+        ['ID 3', 'ID 7']
     """
     data = diagnostics.individuals(fit, subjects=subjects, endpoint=endpoint, x=x, smooth=smooth)
     count, total, entries = data.sizes["panel"], data.attrs["subjects"], {}
@@ -116,12 +132,20 @@ def residuals(
 ) -> Figure:
     """Standardised residuals at conditional draws, against `x`, against the prediction, and against normal quantiles.
 
-    With `cwres`, the conditional weighted residuals instead, and the prediction is the typical subject's.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        draws: Conditional draws for each subject.
+        seed: Decides all that is random.
+        cwres: Whether to show the conditional weighted residuals instead. The prediction is then the typical subject's.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> [axes.get_xlabel() for axes in ppnlme.plots.residuals(fit).axes]
-    ['TIME', 'Individual prediction', 'Normal quantile']
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> [axes.get_xlabel() for axes in ppnlme.plots.residuals(fit).axes]
+        ['TIME', 'Individual prediction', 'Normal quantile']
     """
     data = diagnostics.residuals(fit, endpoint=endpoint, x=x, draws=draws, seed=seed)
     if cwres:

@@ -34,10 +34,16 @@ def _colours(methods: xr.DataArray) -> dict[str, str]:
 def trace(fit: Fit, *, parameters: Names = None) -> Figure:
     """Each parameter over the iterations of the fit. It should settle well inside the band of one standard error.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> [axes.get_title() for axes in ppnlme.plots.trace(fit, parameters="CL").axes]
-    ['CL', '−2 log-likelihood']
+    Args:
+        fit: The result of `ppnlme.fit`.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> [axes.get_title() for axes in ppnlme.plots.trace(fit, parameters="CL").axes]
+        ['CL', '−2 log-likelihood']
     """
     data = diagnostics.trace(fit, parameters=parameters)
     figure, grid = panels(data.sizes["parameter"] + 1, height=1.5, title="Path of the fit", sharex=True)
@@ -59,11 +65,18 @@ def trace(fit: Fit, *, parameters: Names = None) -> Figure:
 def forest(*results: Comparable, parameters: Names = None, level: float = 0.95) -> Figure:
     """Every method's estimate and interval, a panel per parameter. An arrow marks a limit that is infinite or unknown.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
-    >>> len(ppnlme.plots.forest(fit, boot).axes)
-    7
+    Args:
+        *results: Any results with intervals.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
+        >>> len(ppnlme.plots.forest(fit, boot).axes)
+        7
     """
     data = diagnostics.forest(*results, parameters=parameters, level=level)
     colours, title = _colours(data["method"]), f"Estimates and {percent(level)} intervals"
@@ -101,13 +114,20 @@ def _interval(axes: Axes, row: float, values: np.ndarray, edges: tuple[float, fl
 
 @styled
 def distributions(*results: Drawn, parameters: Names = None, level: float = 0.95) -> Figure:
-    """Histograms of draws, with each estimate and interval below. Pass a posterior and a bootstrap to overlay them.
+    """Histograms of draws, with each estimate and interval below.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
-    >>> len(ppnlme.plots.distributions(boot, parameters=["CL", "V"]).axes)
-    2
+    Args:
+        *results: Results made of draws. Several are overlaid, such as a posterior and a bootstrap.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
+        >>> len(ppnlme.plots.distributions(boot, parameters=["CL", "V"]).axes)
+        2
     """
     data = diagnostics.distributions(*results, parameters=parameters, level=level)
     colours, entries = _colours(data["method"]), {}
@@ -138,11 +158,18 @@ def distributions(*results: Drawn, parameters: Names = None, level: float = 0.95
 def limits(*results: Drawn, parameters: Names = None, level: float = 0.95) -> Figure:
     """Percentile limits against the number of replicates. While they still drift, run more.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
-    >>> ppnlme.plots.limits(boot, parameters="CL").axes[0].get_title()
-    'CL'
+    Args:
+        *results: Bootstraps.
+        parameters: Names of parameters or scalars; ``"Omega"`` stands for all its entries. By default those that are
+            not fixed.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "par", replicates=50, progress=False)
+        >>> ppnlme.plots.limits(boot, parameters="CL").axes[0].get_title()
+        'CL'
     """
     data = diagnostics.limits(*results, parameters=parameters, level=level)
     title, entries = f"{percent(level)} limits against the number of replicates", {}

@@ -52,12 +52,23 @@ def npde(
     simulations: int = 1000,
     seed: int = 0,
 ) -> Figure:
-    """NPDE against `x` and against normal quantiles, with simulated bands and the tests' p-values.
+    """Normalised prediction distribution errors against `x` and against normal quantiles, with bands and p-values.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> [axes.get_xlabel() for axes in ppnlme.plots.npde(fit, simulations=500).axes]
-    ['TIME', 'Normal quantile']
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        bins: A number of bins, or their edges. By default up to twelve of about equal size, cut at gaps in `x`.
+        level: The central share of the simulations that a band holds.
+        simulations: The number of simulated data sets.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> [axes.get_xlabel() for axes in ppnlme.plots.npde(fit, simulations=500).axes]
+        ['TIME', 'Normal quantile']
     """
     data = diagnostics.npde(fit, endpoint=endpoint, x=x, bins=bins, level=level, simulations=simulations, seed=seed)
     title = f"Normalised prediction distribution errors: {data.attrs['label']}"
@@ -98,13 +109,27 @@ def vpc(
 ) -> Figure:
     """The visual predictive check: observed statistics, which should stay within the bands simulated from the fit.
 
-    `by` names columns to stratify by. `bins` is a number of bins, or their edges. `prediction_corrected` takes out the
-    differences in dose and covariates within a bin. Censored, discrete and time-to-event outcomes get their own panels.
+    Censored, discrete and time-to-event outcomes get their own panels. Ticks along the top mark the bins' edges.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.plots.vpc(fit, prediction_corrected=True, simulations=500).axes[0].get_ylabel()
-    'DV, prediction-corrected'
+    Args:
+        fit: The result of `ppnlme.fit`.
+        endpoint: One of `diagnostics.endpoints(fit)`; by default the first.
+        x: A column, or ``"prediction"``. By default TIME, or else the program's column that varies most within
+            subjects.
+        by: Columns to stratify by.
+        bins: A number of bins, or their edges. By default up to twelve of about equal size, cut at gaps in `x`.
+        percentiles: Those of a continuous outcome.
+        prediction_corrected: Whether to take out the differences in dose and covariates within a bin.
+        level: The central share of the simulations that a band holds.
+        simulations: The number of simulated data sets.
+        seed: Decides all that is random.
+        log: Whether to use a logarithmic scale, which leaves out values that are not positive.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.plots.vpc(fit, prediction_corrected=True, simulations=500).axes[0].get_ylabel()
+        'DV, prediction-corrected'
     """
     options: dict[str, Any] = {"endpoint": endpoint, "x": x, "by": by, "bins": bins, "percentiles": percentiles}
     data = diagnostics.vpc(

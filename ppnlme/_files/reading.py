@@ -29,20 +29,52 @@ _UNSUPPORTED = {
 def read_table(
     path: str | os.PathLike[str], *, subject: str | None = None, sheet: str | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
-    """Read delimited text, an Excel workbook, Parquet or SAS transport, as `fit` would.
+    r"""Read delimited text, an Excel workbook, Parquet or SAS transport (version 5), as `fit` would.
 
-    Titles, comments and empty rows are left out, and `.`, `NA` and empty cells are missing. Columns of numbers come
-    out numeric. Labels stay as typed in the column `subject` (by default id or subject). `sheet` chooses among
-    worksheets, and `encoding` names a code page. A file that could be read in two ways raises `DataError`.
+    The format comes from the content, so any extension will do. xls, sas7bdat and compressed files are not read.
 
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "study.csv")
-    ...     _ = path.write_text("Study 12\\nID;TIME;DV\\n007;0,5;.\\n7;1,5;2,25\\n")
-    ...     read_table(path)
-        ID  TIME    DV
-    0  007   0.5   NaN
-    1    7   1.5  2.25
+    Args:
+        path: The file.
+        subject: The column whose labels stay as typed, so that 007 is not 7; by default id or subject. They become
+            integers if all are plain integers.
+        sheet: The worksheet; by default the one visible sheet that has a subject column.
+        encoding: A code page. Without it, UTF-8 and UTF-16 are recognised, and UTF-32 by its byte-order mark. Anything
+            else is read as Windows-1252, with a warning.
+
+    **What is read**
+
+    - Cells separated by commas, semicolons, tabs, bars or white space, with any line ends. Titles above the header,
+      empty rows and spaces around cells are dropped.
+    - Missing values: an empty cell, ``.``, ``NA``, ``N/A``, ``#N/A``, ``<NA>``, ``NaN`` or ``NULL``, in any case,
+      unless it is a level in `categories`.
+    - Decimal points or commas, and digits grouped by spaces or apostrophes. TRUE and FALSE count as 1 and 0.
+    - A workbook's hidden and filtered rows, and the stored value of a formula.
+
+    **What is left out**
+
+    - Rows that begin with ``#``; with ``@`` under a header that begins with ``@``; with ``C`` under a first column
+      named C. In a DataFrame, ``#`` needs a header that begins with ``#``.
+    - With a warning, rows such as ``C12,…`` in a first column of numbers, or ``C,…`` in one that is otherwise empty.
+      They are kept, with a warning, if they are over two and over a quarter of the rows, or may be data: CS01 beside
+      S01, or a lone C among numbers that are not subjects. ``columns={"C": None}`` says that they are data.
+
+    **What raises `DataError`**, since it could be read in two ways
+
+    - Numbers like 1,250 or 1.250 whose mark may separate thousands. Numbers like 2,5 in the file settle it; without
+      any, a file with semicolons has decimal commas and any other has points.
+    - A row with more or fewer values than the header, numbers in an unnamed column, or an unclosed quote.
+    - A column name twice, the header again further down, a row of units, or a subject labelled Total, Sum or Mean.
+    - A formula that was never calculated: it has no stored value, or the 0 that a library such as XlsxWriter stores.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "study.csv")
+        ...     _ = path.write_text("Study 12\nID;TIME;DV\n007;0,5;.\n7;1,5;2,25\n")
+        ...     read_table(path)
+            ID  TIME    DV
+        0  007   0.5   NaN
+        1    7   1.5  2.25
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table takes the path of a file, not {type(path).__name__}.")

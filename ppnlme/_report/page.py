@@ -58,17 +58,29 @@ def report(
     simulations: int = 500,
     seed: int = 0,
 ) -> None:
-    """Write one self-contained HTML file: estimates, intervals and warnings, then plots, model, data and versions.
+    """Write one HTML file, with no scripts and no outside links: warnings, estimates, plots, model and versions.
 
-    `results` are intervals of the fit, of which `confint`'s come first, tests and checks of it, and forecasts.
-    The predictive checks use `simulations` data sets. A plot that does not apply is replaced by the reason.
+    The warnings are those of the fit and the results, a result that belongs to another fit, and NPDE with a global
+    p-value under 0.02. A plot that does not apply is replaced by the reason, and a fit that was loaded without its
+    program gets no model checks. The file holds observations and subjects' labels: share it as you would the data.
 
-    >>> import pathlib, tempfile, ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     ppnlme.report(f"{folder}/report.html", fit, title="Theophylline")
-    ...     "<h1>Theophylline</h1>" in pathlib.Path(folder, "report.html").read_text(encoding="utf-8")
-    True
+    Args:
+        path: The file.
+        fit: The result of `ppnlme.fit`.
+        *results: Intervals of the fit, of which `confint`'s come first, derived quantities, tests and checks of it, and
+            forecasts.
+        title: The heading.
+        level: The level of the intervals.
+        simulations: The number of data sets for the predictive checks.
+        seed: Decides all that is random.
+
+    Examples:
+        >>> import pathlib, tempfile, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ppnlme.report(f"{folder}/report.html", fit, title="Theophylline")
+        ...     "<h1>Theophylline</h1>" in pathlib.Path(folder, "report.html").read_text(encoding="utf-8")
+        True
     """
     import jinja2
 

@@ -21,22 +21,34 @@ _OF_EFFECTS = {"sd", "cv", "correlation", "shrinkage", "sd_interval", "cv_interv
 def table(
     fit: Fit, *results: Comparable, level: float = 0.95, columns: str | Iterable[str] | None = None
 ) -> PaperTable:
-    """A DataFrame with a row per scalar of `fit`, whose `to_latex`, `to_markdown` and `to_excel` keep names as text.
+    """The table for a paper: a DataFrame with a row per scalar, and then per derived quantity.
 
-    Standard errors, and intervals at `level`, come from each of `results`, or without any from the fit. `columns`
-    chooses among these, in your order:
+    Its `to_latex` (for the package booktabs) and `to_markdown` round to four digits. They escape markup in names, and
+    neither `to_excel` nor `to_csv` writes a formula.
 
-    - ``"estimate"``, ``"se"``, ``"rse"`` (in percent), and ``"interval"`` for `lower` and `upper`;
-    - for the variance or SD of a random effect: ``"sd"``, ``"cv"`` (in percent, if the effect is log-normal),
-      ``"sd_interval"``, ``"cv_interval"``, and the effect's ``"shrinkage"`` (in percent);
-    - for a covariance: ``"correlation"``.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        *results: Each gives standard errors and intervals, in columns such as ``cnp lower``. Without any, the fit does.
+        level: The level of the intervals.
+        columns: Some of those below, in your order. By default all that apply, other than `se` and the intervals of SDs
+            and CVs.
 
-    By default it has those that apply, other than `se` and the intervals of SDs and CVs.
+    - ``"estimate"``, ``"se"``, ``"rse"`` (in percent), ``"interval"``: as in `summary`. A fixed parameter has only its
+      estimate.
+    - ``"sd"``, ``"sd_interval"``: the SD of the random effect whose variance or SD the row is.
+    - ``"cv"``, ``"cv_interval"``: for a log-normal effect, its coefficient of variation, 100 √(exp(SD²) − 1).
+    - ``"shrinkage"``: 100 (1 − SD of the subjects' modes / the effect's SD).
+    - ``"correlation"``: for an entry off the diagonal of a covariance matrix or a Cholesky factor.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.table(fit, columns=["sd", "cv"]).loc["omega2_CL"].round(1).tolist()[0]
-    0.3
+    Names play no part. A parameter counts as a variance or an SD if changing it acts on the data's density as
+    stretching one normal random effect does. That finds centred and non-centred effects, but not the logarithm of an
+    SD, or one variance that several sites share. An effect is log-normal if it is added as it is inside an exponential.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.table(fit, columns=["sd", "cv"]).loc["omega2_CL"].round(1).tolist()[0]
+        0.3
     """
     check_fit(fit), check_level(level)
     chosen = _USUAL if columns is None else [columns] if isinstance(columns, str) else list(columns)

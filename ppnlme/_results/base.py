@@ -66,7 +66,14 @@ class Result(ABC):
         """The result that was stored."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `ppnlme.load`, xarray and ArviZ open. A failure leaves an older file intact."""
+        """Write one netCDF file, which `ppnlme.load`, xarray and ArviZ open.
+
+        The file of a fit, and of most results made from one, holds the fitted table and the program's text. Share it as
+        you would the data.
+
+        Args:
+            path: The file. It is replaced in one step, so a failure leaves an older one intact.
+        """
         write_result(path, self.kind, *self._store())
 
     def __repr__(self) -> str:

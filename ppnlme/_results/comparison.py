@@ -23,14 +23,19 @@ class Comparable(Protocol):
 def compare(*results: Comparable, level: float = 0.95) -> xr.Dataset:
     """Each result's `estimate`, `se`, `lower` and `upper`, over `method` × `parameter`.
 
-    A parameter that a result lacks is NaN there. Results of the same method are numbered: ``cnp``, ``cnp (2)``.
-    Pick a method with ``.sel({"method": "cnp"})``: xarray takes the keyword in ``.sel(method=...)`` for its own option.
+    A parameter that a result lacks is NaN there. Pick a method with ``.sel({"method": "cnp"})``: xarray takes the
+    keyword in ``.sel(method=...)`` for its own option.
 
-    >>> from types import SimpleNamespace
-    >>> table = pd.DataFrame({"estimate": 2.0, "se": 0.5, "lower": 1.0, "upper": 3.0}, index=["CL"])
-    >>> result = SimpleNamespace(method="cnp", summary=lambda level: table)
-    >>> compare(result, result).method.values.tolist()
-    ['cnp', 'cnp (2)']
+    Args:
+        *results: Any results with intervals. Those of the same method are numbered: ``cnp``, ``cnp (2)``.
+        level: The level of the intervals.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> table = ppnlme.compare(fit, ppnlme.asymptotic(fit, "sandwich"))
+        >>> round(float(table["se"].sel({"method": "sandwich", "parameter": "CL"})), 1)
+        0.2
     """
     level = check_level(level)
     if not results:

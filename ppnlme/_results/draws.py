@@ -73,16 +73,22 @@ class Drawn(Result):
         return to_idata(self._groups())
 
     def derive(self, **functions: Function) -> "Derived":
-        """A result for functions of the parameters, with percentile intervals.
+        """A result for functions of the parameters, with percentile intervals and the warnings of this one.
 
-        Each function gets one draw, as a mapping from parameter names and scalar names to NumPy values.
+        A bootstrap gives no interval for a function of parameters that the fit cannot determine, unless the data
+        determine that function, such as the product of two confounded factors.
 
-        >>> import numpy as np, ppnlme
-        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-        >>> boot = ppnlme.bootstrap(fit, "par", progress=False)
-        >>> half_life = boot.derive(half_life=lambda p: np.log(2) * p["V"] / p["CL"])
-        >>> round(half_life.summary().loc["half_life", "estimate"])
-        8
+        Args:
+            **functions: By name. Each gets one draw, as a mapping from parameter names and scalar names to NumPy
+                values.
+
+        Examples:
+            >>> import numpy as np, ppnlme
+            >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+            >>> boot = ppnlme.bootstrap(fit, "par", progress=False)
+            >>> half_life = boot.derive(half_life=lambda p: np.log(2) * p["V"] / p["CL"])
+            >>> round(half_life.summary().loc["half_life", "estimate"])
+            8
         """
         if not functions:
             raise ValueError(
@@ -169,7 +175,11 @@ class Derived(Drawn):
         return self._draws.copy(deep=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals. From a bootstrap, also each limit's Monte Carlo error and the replicates `used`."""
+        """Percentile intervals. From a bootstrap, also each limit's Monte Carlo error and the replicates `used`.
+
+        Args:
+            level: The level of the intervals.
+        """
         table, doubts = self._summarise(level)
         for doubt in doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)

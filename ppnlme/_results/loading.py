@@ -10,14 +10,23 @@ from ppnlme._results.files import read_result
 
 
 def load(path: str | os.PathLike[str], model: Callable[..., Any] | None = None) -> Any:
-    """The result that `save` wrote to `path`. No code from the file is run.
+    """The result that `save` wrote. No code from the file is run.
 
-    The file does not hold the program. Pass it as `model` to compute with the result, such as to bootstrap a fit.
     A file that is missing, damaged, foreign or from a newer format raises `DataError`.
 
-    >>> load("absent.nc")
-    Traceback (most recent call last):
-    ppnlme._errors.DataError: Cannot read absent.nc: No such file or directory. Check the path.
+    Args:
+        path: The file.
+        model: The program, which the file does not hold. Pass it to compute with the result, such as to bootstrap a
+            fit. It must have the same parameters, and give each subject the saved log-density at two points to about
+            six digits; otherwise `ModelError` is raised.
+
+    Examples:
+        >>> import pathlib, tempfile, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(path := pathlib.Path(folder, "fit.nc"))
+        ...     ppnlme.load(path).summary().equals(fit.summary())
+        True
     """
     if model is not None and not callable(model):
         raise TypeError(f"model must be the NumPyro program that was fitted, not {type(model).__name__}.")

@@ -59,14 +59,22 @@ def simulate(
 ) -> pd.DataFrame:
     """The design, with its observed columns drawn from the model.
 
-    `params` maps parameter or scalar names to values, or is a `Fit`; other parameters keep their starting values. An
-    observed column that is absent or empty is filled on every row that can be an observation. One that has values is
-    drawn again where it has them, so missing rows stay missing. A fit may stand for `model`, as in `predict`.
+    An argument outside its distribution's range, such as a negative scale, raises `ModelError` with the row.
 
-    >>> import pandas as pd, ppnlme
-    >>> design = pd.DataFrame({"ID": [1, 1, 2, 2], "DOSE": [0, 300, 0, 300]})
-    >>> list(ppnlme.simulate(ppnlme.models.emax, design, params={"E0": 10.0}))
-    ['ID', 'DOSE', 'DV']
+    Args:
+        model: A program, or a fit, which stands for its program, estimates and table options.
+        design: A DataFrame or a path. An observed column that is absent or empty is filled on every row that can be an
+            observation; `columns` and `categories` may name it. One that has values is drawn again where it has them,
+            so missing rows stay missing.
+        params: Maps parameter or scalar names to values, or is a `Fit`. Other parameters keep their starting values.
+        seed: Decides all that is random.
+        **table_options: How the table is read, as in `fit`.
+
+    Examples:
+        >>> import pandas as pd, ppnlme
+        >>> design = pd.DataFrame({"ID": [1, 1, 2, 2], "DOSE": [0, 300, 0, 300]})
+        >>> list(ppnlme.simulate(ppnlme.models.emax, design, params={"E0": 10.0}))
+        ['ID', 'DOSE', 'DV']
     """
     rng, program = random_stream(seed, "simulate"), _program(model, design, params, table_options)
     program.require_generator("simulate")
@@ -100,17 +108,22 @@ def predict(
 ) -> pd.DataFrame:
     """Each deterministic site at each row of the data, for the typical subject: random effects at their medians.
 
-    A site with one value per subject is repeated on its rows, and a vector gets a column per entry. A value that
-    is computed from a missing observation is NaN. `params` is as in `simulate`.
+    A `Dirichlet` effect is at its mean. A site with one value per subject is repeated on its rows, and a vector gets a
+    column per entry. A value that is computed from a missing observation is NaN. `forecast` gives bands, and
+    predictions for single subjects.
 
-    With a fit as `model`, the program, the parameters and the table options are the fit's, and so is `data` by
-    default. New rows then need no subject column. `forecast` gives bands, and predictions for single subjects.
+    Args:
+        model: A program, or a fit, which stands for its program, estimates and table options.
+        data: A DataFrame or a path. With a fit it is by default the fitted table, and needs no subject column.
+        params: As in `simulate`.
+        **table_options: How the table is read, as in `fit`.
 
-    >>> import pandas as pd, ppnlme
-    >>> design = pd.DataFrame({"ID": 1, "DOSE": [0, 500]})
-    >>> typical = ppnlme.predict(ppnlme.models.emax, design, params={"E0": 5, "Emax": 30, "ED50": 500})
-    >>> typical["prediction"].round(6).tolist()
-    [5.0, 20.0]
+    Examples:
+        >>> import pandas as pd, ppnlme
+        >>> design = pd.DataFrame({"ID": 1, "DOSE": [0, 500]})
+        >>> typical = ppnlme.predict(ppnlme.models.emax, design, params={"E0": 5, "Emax": 30, "ED50": 500})
+        >>> typical["prediction"].round(6).tolist()
+        [5.0, 20.0]
     """
     program = _program(model, data, params, table_options, by_covariates=True)
     structure, values, table = program.structure, program.parameters.starts, program.table

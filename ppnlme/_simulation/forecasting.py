@@ -37,25 +37,47 @@ def forecast(
     progress: bool = True,
     **table_options: Any,
 ) -> Forecast:
-    """Run the program on the rows of `data`, for `draws` values of the population parameters.
+    """Run the program on new rows, once for each draw of the population parameters.
 
-    Those come from `result`: a bootstrap's, a posterior's or a SIR's own draws, normal draws for an `Asymptotic`, or
-    for a `Fit` its estimates, taken as known. `of` says whose curve it is:
+    Args:
+        result: Gives the parameters. A bootstrap, a posterior or a SIR has draws, each used equally often. An
+            `Asymptotic` gives normal draws on the unconstrained scale; a parameter without a standard error stays at
+            its estimate, with a warning. A `Fit` gives its estimates, taken as known. Its warnings pass to the
+            forecast.
+        data: The rows, as a DataFrame or a path. A table without a subject column is one subject.
+        of: Whose curve it is. ``"typical"`` has the random effects at their medians, for a confidence band. ``"new"``
+            draws them from the population, for a prediction band. ``"individual"`` draws them given each subject's own
+            observations in `data`; its other rows are the forecast.
+        draws: The number of values of the parameters.
+        copies: How often each subject is drawn for each of those.
+        sites: The sites to keep; by default all. A value takes 8 bytes, and a forecast that would need over half of the
+            machine's memory is refused.
+        workers: The number of local cores; by default all. It changes no result.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+        **table_options: By default the fit's, as far as the table has the columns that they name.
 
-    - ``"typical"``: random effects at their medians, for a confidence band of the typical curve;
-    - ``"new"``: drawn from the population, for a prediction band;
-    - ``"individual"``: drawn given each subject's own observations in `data`. Its other rows are the forecast.
+    **The new rows.** An argument's own name is read in place of the fit's column. Categories get the fit's codes. Clock
+    times become hours since each subject's earliest row, so begin with the first dose. These are refused: a level that
+    the fit did not have; no column for an argument that had one; repeated doses or infusions for a program that reads
+    no dosing records; and rows for which a parameter has another shape.
 
-    Each subject is drawn `copies` times for each draw. `sites` names the sites to keep; by default all are. The table
-    options default to the fit's, and a table without a subject column is one subject. The work is shared by `workers`
-    threads, `seed` sets the random numbers, and `progress` shows how far it is.
+    **Individual forecasts** draw the random effects anew for each draw of the parameters, by Metropolis-Hastings chains
+    around the conditional mode, and warn if those have not mixed. Errors that are correlated between rows are drawn
+    given the observed ones. That runs the program about 100 times for each draw and subject, so with an ODE ask for
+    fewer `draws`.
 
-    >>> import pandas as pd, ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> rows = pd.DataFrame({"DOSE": 320, "TIME": [2, 12]})
-    >>> band = ppnlme.forecast(ppnlme.asymptotic(fit), rows, progress=False).summary("prediction")
-    >>> list(band), band["median"].round().tolist()
-    (['DOSE', 'TIME', 'median', 'lower', 'upper'], [8.0, 4.0])
+    **What is not drawn.** A site that is computed from a missing observation is NaN, so a model of each value given the
+    last looks one row ahead. A factor, and a distribution whose `sample` may not match its `log_prob`, are left out,
+    and the printed forecast says so. Summaries leave out draws in which a site has no value, with a warning.
+
+    Examples:
+        >>> import pandas as pd, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> rows = pd.DataFrame({"DOSE": 320, "TIME": [2, 12]})
+        >>> band = ppnlme.forecast(ppnlme.asymptotic(fit), rows, progress=False).summary("prediction")
+        >>> list(band), band["median"].round().tolist()
+        (['DOSE', 'TIME', 'median', 'lower', 'upper'], [8.0, 4.0])
     """
     fit, rng = fit_behind(result), random_stream(seed, "forecast")
     if of not in get_args(Of):

@@ -26,13 +26,14 @@ _WHOSE = {"typical": "the typical subject", "new": "new subjects", "individual":
 class Forecast(Result):
     """Draws of a program's sites on new rows, made by `ppnlme.forecast`.
 
-    >>> import numpy as np, pandas as pd, ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> rows = pd.DataFrame({"DOSE": 320, "TIME": np.linspace(0, 24, 25)})
-    >>> new = ppnlme.forecast(ppnlme.asymptotic(fit), rows, of="new", draws=200, copies=100, progress=False)
-    >>> peak = new.exposure("prediction")["peak"]
-    >>> round(float(new.summary(peak)["median"].item())), list(new.attainment(peak, below=10))
-    (8, ['share', 'lower', 'upper', 'mcse'])
+    Examples:
+        >>> import numpy as np, pandas as pd, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> rows = pd.DataFrame({"DOSE": 320, "TIME": np.linspace(0, 24, 25)})
+        >>> new = ppnlme.forecast(ppnlme.asymptotic(fit), rows, of="new", draws=200, copies=100, progress=False)
+        >>> peak = new.exposure("prediction")["peak"]
+        >>> round(float(new.summary(peak)["median"].item())), list(new.attainment(peak, below=10))
+        (8, ['share', 'lower', 'upper', 'mcse'])
     """
 
     kind: ClassVar[str] = "forecast"
@@ -93,7 +94,8 @@ class Forecast(Result):
     def draws(self) -> xr.Dataset:
         """Each deterministic and observed site over `draw`, `copy` and `row` (or `subject`), and the table's columns.
 
-        An observed site has its residual noise, and is NaN where the program masks it. The arrays are read-only.
+        An observed site has its residual noise, and is NaN where the program masks it. A column that is named like a
+        site or a dimension gains an underscore. The arrays are read-only.
         """
         return read_only(self._groups["predictions"])
 
@@ -123,7 +125,11 @@ class Forecast(Result):
         return list(self._settings["predictors"])
 
     def values(self, site: str | xr.DataArray | None = None) -> xr.DataArray:
-        """The draws of a site, of a random effect, or of one entry such as ``"eta[0]"``. By default the prediction."""
+        """The draws of one site, over `draw`, `copy` and its own dimensions.
+
+        Args:
+            site: A site, a random effect, or one entry such as ``"eta[0]"``. By default the prediction.
+        """
         if isinstance(site, xr.DataArray):
             if not {"draw", "copy"} <= set(site.dims):
                 raise ValueError(f"The values must keep the dimensions draw and copy, but have {site.dims}.")
@@ -142,10 +148,14 @@ class Forecast(Result):
         return known[site]
 
     def summary(self, site: str | xr.DataArray | None = None, level: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
-        """`data`, with the `median` of a site over all draws and copies, and the limits of its central `level`.
+        """`data`, with the `median` of a site over all draws and copies, and the limits `lower` and `upper`.
 
-        A site with one value per subject is repeated on its rows. In place of a name, `site` may be any array over
-        `draw` and `copy`, such as an exposure; the table then has a row for each entry of its other dimensions.
+        A site with one value per subject is repeated on its rows.
+
+        Args:
+            site: As in `values`; or any array over `draw` and `copy`, such as an exposure, for a table with a row for
+                each entry of its other dimensions.
+            level: The central share that the limits hold.
         """
         function = functools.partial(decisions.band, level=check_level(level))
         return self._tabulate(site, function, ("median", "lower", "upper"))
@@ -155,8 +165,14 @@ class Forecast(Result):
     ) -> xr.Dataset:
         """The `auc`, `peak`, `trough` and `time_of_peak` of a site, over `draw`, `copy` and `subject`.
 
-        They are read off each subject's rows from `start` to `end` of the column `time`, by default all its rows, so
-        they are as fine as those are. The area is by trapezoids, and the trough is the lowest value.
+        They are read off each subject's rows, so they are as fine as those are. The area is by trapezoids, and the
+        trough is the lowest value.
+
+        Args:
+            site: By default the prediction.
+            start: The first time; by default the subject's first.
+            end: The last time; by default the subject's last.
+            time: The column of times.
         """
         values, table = self.values(site), self.table.in_hours
         if values.dims != ("draw", "copy", "row") or values.sizes["row"] != len(table.subject_index):
@@ -174,10 +190,17 @@ class Forecast(Result):
         below: float | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The `share` of subjects whose value is at least `above` and at most `below`; `site` is as in `summary`.
+        """The `share` of subjects on target, its limits over the parameters' draws, and its Monte Carlo error `mcse`.
 
-        An array of booleans needs neither bound. `lower` and `upper` hold the central `level` of that share over the
-        parameters' draws; they need several copies, and 100 or more to be steady. `mcse` is the share's own error.
+        With few copies, each draw's share has a binomial error that would widen the interval, so the limits are drawn
+        toward the mean until that variance is taken out. They need 100 copies or more to be steady. With one copy there
+        are none, and `share` is a probability.
+
+        Args:
+            site: As in `summary`. An array of booleans needs neither bound.
+            above: The least value that is on target.
+            below: The greatest.
+            level: The central share of the parameters' draws that the limits hold.
         """
         if self.values(site).dtype == bool and above is None and below is None:
             above = 1

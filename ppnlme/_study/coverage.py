@@ -50,24 +50,55 @@ def coverage_study(
     progress: bool = True,
     **table_options: Any,
 ) -> CoverageStudy:
-    """Simulate the design `datasets` times, fit each, and count how often each method's intervals hold the truth.
+    """Simulate a design many times, fit each data set, and count how often each method's intervals hold the truth.
 
-    `methods` lists ``"confint"``, bootstrap names, ``"observed"``, ``"linearised"``, ``"sandwich"``, ``"sir"``,
-    ``"profile"`` or ``"bayes"``, or maps labels to names and options: ``{"own": ("cnp", {"within_subject": True})}``.
-    `replicates` and `intervals` apply to the bootstraps. `params` are the true values, as in `simulate`; fits start
-    from them, unless `init` says otherwise. A `fixed` value is also the true one, unless `params` gives another.
+    Args:
+        model: The program to fit.
+        design: A table, as in `simulate`.
+        methods: Names from the list below, or labels mapped to a name and options:
+            ``{"own": ("cnp", {"within_subject": True})}``.
+        params: The true values, or a `Fit`. Other parameters are true at the program's starting values.
+        generator: Another program to simulate from, at `params`, to see what a wrong model does.
+        init: Where fits start. By default at the truth; with a `generator`, at the model's own starting values.
+        fixed: Values that fits take as known. They are also the truth, unless `params` gives others.
+        datasets: The number of data sets.
+        first_dataset: The number of the first. A data set depends on `seed` and its number alone, so a study can be
+            made in parts.
+        replicates: Those of each bootstrap.
+        levels: The levels to score.
+        intervals: The kinds of bootstrap interval to score. ``"studentized"`` makes every replicate compute its
+            standard errors.
+        target_copies: With a `generator`, the truth is the model's fit to one data set of this many times the design,
+            and `truth_se` its error.
+        precision: That of each fit.
+        workers: The number of local cores; by default all. It changes no result.
+        client: A Dask client, to run on its cluster in place of local cores.
+        checkpoint: A folder that keeps each finished data set. It allows other `datasets`, `levels` and `intervals`,
+            but not other `methods` or `replicates`, nor adding or dropping ``"studentized"``.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+        **table_options: How the table is read, as in `fit`.
 
-    With a `generator`, data come from that program, at `params`. The target is then the model's fit to one data set of
-    `target_copies` times the design. `workers`, `client` and `checkpoint` are as in `bootstrap`, by data set.
-    A data set depends on `seed` and its number alone, so a study can be made in parts, each from its `first_dataset`.
+    The methods, and their options:
 
-    >>> import ppnlme
-    >>> design, truth = ppnlme.datasets.theophylline(), {"ka": 1.5, "V": 30, "CL": 3}
-    >>> study = ppnlme.coverage_study(
-    ...     ppnlme.models.oral, design, params=truth, methods=["observed"], datasets=10, progress=False
-    ... )
-    >>> dict(study.metrics["coverage"].sizes)
-    {'method': 1, 'parameter': 7, 'interval': 1, 'level': 2}
+    - ``"confint"``: `parameters`, `max_level`, and `replicates`, which has its own default;
+    - ``"case"``, ``"par"``, ``"np"``, ``"cnp"``: `replicates`, `strata`, `within_subject`, `standard_errors`,
+      `precision`;
+    - ``"observed"``, ``"linearised"``, ``"sandwich"``: none;
+    - ``"profile"``: `parameters`, `max_level`;
+    - ``"sir"``: `draws`, `samples`, `rounds`;
+    - ``"bayes"``: `priors`, and the options of `posterior` for its chains.
+
+    More than 5% of failures or missing intervals raise a `ConvergenceWarning`.
+
+    Examples:
+        >>> import ppnlme
+        >>> design, truth = ppnlme.datasets.theophylline(), {"ka": 1.5, "V": 30, "CL": 3}
+        >>> study = ppnlme.coverage_study(
+        ...     ppnlme.models.oral, design, params=truth, methods=["observed"], datasets=10, progress=False
+        ... )
+        >>> dict(study.metrics["coverage"].sizes)
+        {'method': 1, 'parameter': 7, 'interval': 1, 'level': 2}
     """
     datasets, precision = check_count(datasets, "datasets"), check_precision(precision)
     first = check_count(first_dataset, "first_dataset", least=0)

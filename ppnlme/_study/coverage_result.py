@@ -38,8 +38,21 @@ class CoverageStudy(Result):
     def metrics(self) -> xr.Dataset:
         """Over `method` × `parameter`, and for what concerns intervals also × `interval` × `level`.
 
-        `coverage` is the share of the `used` data sets, those that gave an interval; `coverage_of_all` counts the
-        others as misses. A method that is no bootstrap has the same values under every `interval`.
+        A method that is no bootstrap has the same values under every `interval`. Fixed parameters are left out.
+
+        - `used`: the data sets that gave an interval.
+        - `coverage`, `coverage_mcse`: the share p of those that held the truth, and √(p(1 − p) / `used`).
+        - `coverage_of_all`: the same share of all data sets, with a missing interval counted as a miss.
+        - `too_low`, `too_high`: the shares that lay wholly below and wholly above the truth.
+        - `width`: the mean width, which is infinite if one limit is.
+        - `empirical_se`: √(Σ(estimate − truth)² / (K − 1)) over K data sets, so it includes bias. A posterior's
+          estimate is its median.
+        - `relative_bias`: of the estimate, or of a bootstrap's mean, in percent of the truth.
+        - `se_relative_bias`: of the method's mean standard error, in percent of `empirical_se`.
+        - `failed`: the data sets on which the method gave nothing. That includes those whose fit did not converge,
+          ``attrs["failed_fits"]``.
+        - `doubtful`: those on which it would have warned. Their intervals count.
+        - `failed_replicates`: the bootstrap replicates lost, in all.
         """
         return self._metrics.copy(deep=True)
 
@@ -57,7 +70,11 @@ class CoverageStudy(Result):
         return self._fits.copy(deep=True)
 
     def kept(self, method: str) -> xr.Dataset:
-        """A method's `status`, `doubts` and `seconds` on each data set, with its replicates, draws or profiles."""
+        """A method's `status`, `doubts` and `seconds` on each data set, with its replicates, draws or profiles.
+
+        Args:
+            method: Its name or label.
+        """
         if method not in self._labels:
             raise ValueError(f"The study has no method {method!r}. It has: {', '.join(self._labels)}.")
         return self._kept[self._labels.index(method)].copy(deep=True)
@@ -65,7 +82,12 @@ class CoverageStudy(Result):
     def rescore(
         self, levels: float | Iterable[float] | None = None, intervals: str | Iterable[str] | None = None
     ) -> Self:
-        """The same study at other levels or with other bootstrap intervals. Nothing is fitted again."""
+        """The same study at other levels or with other bootstrap intervals. Nothing is fitted again.
+
+        Args:
+            levels: By default the study's.
+            intervals: By default the study's.
+        """
         settings = self._settings
         levels, intervals = check_scoring(
             settings["levels"] if levels is None else levels,
@@ -75,7 +97,12 @@ class CoverageStudy(Result):
         return replace(self, _settings={**settings, "levels": levels, "intervals": intervals})
 
     def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
-        """A row per method and parameter, at any level. `interval` defaults to the first that the study was given."""
+        """A row per method and parameter.
+
+        Args:
+            level: Any level.
+            interval: The kind of bootstrap interval; by default the first that the study was given.
+        """
         interval = interval or self._settings["intervals"][0]
         known = level in self._settings["levels"] and interval in self._settings["intervals"]
         metrics = (self if known else self.rescore(level, interval)).metrics

@@ -27,17 +27,26 @@ def evaluate_design(
     level: float = 0.95,
     **table_options: Any,
 ) -> pd.DataFrame:
-    """A table like `summary()`, with the `se` and `rse` to expect if `params` are true.
+    """A table like `summary()`, with the `se` and `rse` to expect from a design.
 
-    They come from the block-diagonal information of the model linearised about random effects of 0, which needs normal
-    random effects and errors. `design` and `params` are as in `simulate`; `fixed` parameters will not be estimated.
-    Parameters that the design cannot determine get NaN, and a warning names them.
+    They come from the linearised information of `asymptotic`, with its needs, but about random effects of 0, as in
+    PFIM. In a strongly non-linear model the two can differ severalfold. Parameters that the design cannot determine get
+    NaN, and a warning names them.
 
-    >>> import ppnlme
-    >>> design = ppnlme.datasets.theophylline().drop(columns="DV")
-    >>> expected = ppnlme.evaluate_design(ppnlme.models.oral, design, params={"V": 30, "CL": 3, "omega2_V": 0.12})
-    >>> round(expected.loc["V", "rse"])
-    11
+    Args:
+        model: The program.
+        design: A table, as in `simulate`.
+        params: The true values, as in `simulate`.
+        fixed: Values that will not be estimated.
+        level: The level of the intervals.
+        **table_options: How the table is read, as in `fit`.
+
+    Examples:
+        >>> import ppnlme
+        >>> design = ppnlme.datasets.theophylline().drop(columns="DV")
+        >>> expected = ppnlme.evaluate_design(ppnlme.models.oral, design, params={"V": 30, "CL": 3, "omega2_V": 0.12})
+        >>> round(expected.loc["V", "rse"])
+        11
     """
     check_level(level)
     if fixed is None and isinstance(params, Fit):

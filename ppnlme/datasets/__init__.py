@@ -16,10 +16,11 @@ def theophylline() -> pd.DataFrame:
     From a study by Dr. Robert Upton, reported by Boeckmann, Sheiner and Beal (1994), NONMEM Users Guide, Part V,
     and distributed as `Theoph` in R's `datasets` package.
 
-    >>> theophylline().head(2)
-       ID  TIME     DOSE    WT    DV
-    0   1  0.25  319.992  79.6  2.84
-    1   1  0.57  319.992  79.6  6.57
+    Examples:
+        >>> theophylline().head(2)
+           ID  TIME     DOSE    WT    DV
+        0   1  0.25  319.992  79.6  2.84
+        1   1  0.57  319.992  79.6  6.57
     """
     return _read("theophylline.csv")
 
@@ -33,10 +34,11 @@ def phenobarbital() -> pd.DataFrame:
     From Grasela and Donn (1985), Developmental Pharmacology and Therapeutics 8, 374-383, distributed as `Phenobarb`
     in R's `nlme` package by Pinheiro, Bates and the R Core Team.
 
-    >>> phenobarbital().head(2)
-       ID  TIME   AMT   WT  APGAR    DV
-    0   1   0.0  25.0  1.4      7   NaN
-    1   1   2.0   0.0  1.4      7  17.3
+    Examples:
+        >>> phenobarbital().head(2)
+           ID  TIME   AMT   WT  APGAR    DV
+        0   1   0.0  25.0  1.4      7   NaN
+        1   1   2.0   0.0  1.4      7  17.3
     """
     return _read("phenobarbital.csv")
 

@@ -45,22 +45,39 @@ def compartments(
     duration: ByCompartment = None,
     covariates_from: str = "end",
 ) -> Array:
-    """Return the central concentration at each row, after that row's dose.
+    """Return the central concentration at each row, after that row's dose, in closed form.
 
-    `cl` and `v` are the clearance and the central volume. `q` and `vp` list the clearance and the volume of up to two
-    peripheral compartments. With `ka`, compartment 1 is the depot and 2 the central one; without, 1 is central. The
-    peripheral ones follow. `lag`, `bioavailability`, `rate` (for RATE -1) and `duration` (for RATE -2) map a
-    compartment number to its value.
+    Every value is a scalar or has an entry per row, and scalars are faster. Values and gradients stay accurate when two
+    rates are equal. The cost does not depend on ADDL. It grows with the rows plus the single doses, and with the rows
+    times the number of ADDL or SS rows.
 
-    Every value is a scalar or has an entry per row. An interval takes its parameters from the row at its end, as in
-    NONMEM, or with `covariates_from="start"` from the row at its start.
+    Args:
+        events: The subject's dosing records.
+        cl: The clearance.
+        v: The central volume.
+        ka: The rate of first-order absorption. With it, compartment 1 is the depot and 2 the central one; without, 1 is
+            central.
+        q: A list of up to two intercompartmental clearances.
+        vp: The volumes of those peripheral compartments, which are numbered after the central one.
+        lag: Maps a compartment number to the delay of its doses.
+        bioavailability: Maps it to the share of a dose that arrives.
+        rate: Maps it to the rate of infusions with RATE -1.
+        duration: Maps it to the length of infusions with RATE -2.
+        covariates_from: An interval takes its values from the row at its ``"end"``, as in NONMEM, or at its
+            ``"start"``, as in rxode2 and Monolix. A steady state, and the volume that gives the concentration, use
+            their own row.
 
-    >>> import pandas as pd
-    >>> from ppnlme import pk
-    >>> table = pd.DataFrame({"TIME": [0, 2, 30], "AMT": [100, 0, 0], "II": [12, 0, 0], "ADDL": [3, 0, 0]})
-    >>> concentration = pk.compartments(pk.events(table), cl=2.0, v=20.0, ka=1.5, q=[4.0], vp=[40.0], lag={1: 0.5})
-    >>> [round(float(c), 2) for c in concentration]
-    [0.0, 3.37, 2.77]
+    A dose and all its repeats use the `lag`, `bioavailability`, `rate` and `duration` of their own row. A negative or
+    NaN one, or a `rate` of 0, makes the result NaN. A dose into a compartment that the model lacks, or one that needs a
+    `rate` or `duration` that is not given, raises `DataError`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from ppnlme import pk
+        >>> table = pd.DataFrame({"TIME": [0, 2, 30], "AMT": [100, 0, 0], "II": [12, 0, 0], "ADDL": [3, 0, 0]})
+        >>> concentration = pk.compartments(pk.events(table), cl=2.0, v=20.0, ka=1.5, q=[4.0], vp=[40.0], lag={1: 0.5})
+        >>> [round(float(c), 2) for c in concentration]
+        [0.0, 3.37, 2.77]
     """
     events = check_events(events)
     check_convention(covariates_from)

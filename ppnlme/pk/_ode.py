@@ -48,24 +48,51 @@ def ode(
     atol: float | None = None,
     max_steps: int = 500,
 ) -> Array:
-    """Return the states at each row, after that row's dose, with shape (rows, states).
+    """Return the states of a system of ODEs at each row, after that row's dose, with shape (rows, states).
 
-    `vector_field(t, y, args)` gives dy/dt without the doses; compartment n is `y[n - 1]`. The states are `y0` at the
-    first row and after each reset. An array in `args` with an entry per row reaches the vector field one row at a
-    time. The dosing options and `covariates_from` are those of `compartments`.
+    A solve that runs out of steps or stops being finite gives NaN from that row on, for that draw only. It never
+    raises.
 
-    The solver is Tsit5, or with `stiff` a Rosenbrock method, or an explicit Diffrax `solver`. `atol` is by default
-    `rtol` / 1000, times a state's smallest dose if it has any. A solve may take `max_steps` steps at a stretch; each
-    dose gives back half that number and each row a twentieth. When it fails, the states from that row on are NaN.
+    Args:
+        vector_field: ``vector_field(t, y, args)`` gives dy/dt without the doses. Compartment n is ``y[n - 1]``, and `t`
+            is the table's time.
+        events: The subject's dosing records.
+        y0: The states at the first row and after each reset. They may depend on parameters, and an entry of a list may
+            have a value per row.
+        args: Any pytree. An array in it whose first axis has an entry per row reaches the vector field one row at a
+            time, so pass constants as a tuple or a dict, or close over them.
+        lag: As in `compartments`.
+        bioavailability: As in `compartments`.
+        rate: As in `compartments`.
+        duration: As in `compartments`.
+        covariates_from: As in `compartments`.
+        stiff: Whether to use the Rosenbrock method Rodas4 in place of Tsit5, for rates that differ a thousandfold or
+            more.
+        solver: Another explicit Runge-Kutta solver of Diffrax, such as ``diffrax.Dopri8()``. Its implicit ones are
+            refused, because their derivatives can raise an error instead of giving NaN.
+        rtol: The relative tolerance of each step; in float32, at least 6e-6. Sensitivities are held to 100 times the
+            tolerances.
+        atol: The absolute tolerance. By default `rtol` / 1000, times a state's smallest dose, or for a state without
+            doses the subject's smallest dose if that is below 1. A state that starts at 0 is set to 0 once it falls
+            quickly below `atol`, so fast absorption alone does not need `stiff`.
+        max_steps: The steps that a solve may take at a stretch. Each dose gives back half that number, and each row a
+            twentieth.
 
-    >>> import pandas as pd
-    >>> from ppnlme import pk
-    >>> def saturable(t, y, args):
-    ...     vmax, km = args
-    ...     return -vmax * y / (km + y)
-    >>> doses = pk.events(pd.DataFrame({"TIME": [0, 5], "AMT": [100, 0]}))
-    >>> [round(float(amount), 1) for amount in pk.ode(saturable, doses, [0.0], (10.0, 20.0))[:, 0]]
-    [100.0, 60.2]
+    A steady state is found by Newton's method. SS 2 adds its difference from `y0`, so a baseline is not counted twice.
+    If there is none, as with a state that only accumulates, the result is NaN.
+
+    Gradients come from forward sensitivities, and only first derivatives are supported. Their cost grows with the
+    number of values in `args`, `y0` and the dosing options that depend on parameters.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from ppnlme import pk
+        >>> def saturable(t, y, args):
+        ...     vmax, km = args
+        ...     return -vmax * y / (km + y)
+        >>> doses = pk.events(pd.DataFrame({"TIME": [0, 5], "AMT": [100, 0]}))
+        >>> [round(float(amount), 1) for amount in pk.ode(saturable, doses, [0.0], (10.0, 20.0))[:, 0]]
+        [100.0, 60.2]
     """
     events = check_events(events)
     check_convention(covariates_from)

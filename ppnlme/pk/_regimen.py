@@ -26,23 +26,31 @@ def regimen(
     steady_state: bool = False,
     **covariates: Any,
 ) -> pd.DataFrame:
-    """Return dosing records with a row at each of the sampling `times`, for `forecast` and `simulate`.
+    """Return dosing records with a row at each sampling time, for `forecast` and `simulate`.
 
-    The amount `dose` is given `doses` times, the first at `start` and the others at intervals of `every`. A `loading`
-    amount takes the place of the first. With `steady_state`, the dose has been given at that interval since long
-    before `start`. Each dose is infused over `duration`, or else given at once, into `compartment` (by default 1).
+    `dose`, `every`, `loading`, `duration` and the covariates may be lists of one length. Each entry is then a subject,
+    numbered from 1 unless the keyword `ID` labels them.
 
-    Further keywords become columns, such as ``WT=70``. `dose`, `every`, `loading`, `duration` and those may be lists
-    of one length: each entry is then a subject, numbered from 1 unless `ID` labels them.
+    Args:
+        dose: The amount.
+        times: The sampling times. A sample at `start` follows the first dose. One at the time of a later dose comes
+            before it, so it is a trough.
+        every: The interval between doses.
+        doses: How many are given.
+        start: The time of the first.
+        loading: An amount that takes the place of the first.
+        duration: The length of each infusion. By default a dose is given at once.
+        compartment: Where the doses go; by default 1.
+        steady_state: Whether the dose has been given at that interval since long before `start`.
+        **covariates: Further columns, such as ``WT=70``.
 
-    A sample at `start` follows the first dose. One at the time of a later dose comes before it, so it is a trough.
-
-    >>> from ppnlme import pk
-    >>> pk.regimen(100, every=12, doses=3, times=[1, 36], WT=70)
-       ID  TIME    AMT  EVID    II  ADDL  WT
-    0   1   0.0  100.0     1  12.0     2  70
-    1   1   1.0    0.0     0   0.0     0  70
-    2   1  36.0    0.0     0   0.0     0  70
+    Examples:
+        >>> from ppnlme import pk
+        >>> pk.regimen(100, every=12, doses=3, times=[1, 36], WT=70)
+           ID  TIME    AMT  EVID    II  ADDL  WT
+        0   1   0.0  100.0     1  12.0     2  70
+        1   1   1.0    0.0     0   0.0     0  70
+        2   1  36.0    0.0     0   0.0     0  70
     """
     samples, first = np.sort(_numbers("times", times, least=-np.inf)), _numbers("start", start, least=-np.inf)
     _check_options(doses, every, loading, compartment, steady_state, first, samples, covariates)

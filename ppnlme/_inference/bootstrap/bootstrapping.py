@@ -37,21 +37,35 @@ def bootstrap(
     seed: int = 0,
     progress: bool = True,
 ) -> Bootstrap:
-    """Make `replicates` data sets, and fit each, starting from the fit's estimates.
+    """Make many data sets like the fitted one, and fit each, starting from the fit's estimates.
 
-    `method` is ``"case"`` (whole subjects, within `strata`), ``"par"`` (from the fitted distributions), ``"np"``
-    (from conditional modes) or ``"cnp"`` (from conditional draws; with `within_subject`, from each subject's own).
-    `standard_errors` also computes each replicate's own, for studentized intervals. `precision` is a replicate's
-    Monte Carlo error as a share of a standard error, by default six times the fit's.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        method: How a data set is made. ``"case"`` resamples whole subjects. The others keep each subject's design and
+            draw new random effects and residuals: ``"par"`` (parametric) from the fitted distributions, ``"np"``
+            (non-parametric) from the subjects' conditional modes, and ``"cnp"`` (conditional non-parametric) from draws
+            of their conditional distributions.
+        replicates: The number of data sets. A 95% interval needs at least 199.
+        strata: Columns within whose levels the case bootstrap draws.
+        within_subject: For cnp, each subject draws from its own part of the pools. That describes these subjects
+            measured again, and is too narrow for population parameters.
+        standard_errors: Whether each replicate also computes its own, for studentized intervals.
+        precision: A replicate's Monte Carlo error as a share of a standard error; by default six times the fit's.
+        workers: The number of local cores; by default all. It changes no result.
+        client: A Dask client, to run on its cluster in place of local cores.
+        checkpoint: A folder that keeps finished work, so that the same call carries on after an interruption.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
 
-    Replicates run on `workers` local cores (default: all) or on a Dask `client`. With a `checkpoint` folder, the same
-    call carries on after an interruption. None of the three changes a result.
+    The case bootstrap needs at least 4 subjects. So do np and cnp, unless every random effect belongs to an occasion
+    and has at least 4 of those in all.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "cnp", replicates=200, progress=False)
-    >>> bool(boot.summary().loc["CL", "lower"] < 2.7 < boot.summary().loc["CL", "upper"])
-    True
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "cnp", replicates=200, progress=False)
+        >>> bool(boot.summary().loc["CL", "lower"] < 2.7 < boot.summary().loc["CL", "upper"])
+        True
     """
     check_count(replicates, "replicates")
     job = replicator(check_fit(fit), method, strata, within_subject, standard_errors, precision, seed)

@@ -55,11 +55,12 @@ _NAMES = {"case": "Case", "par": "Parametric", "np": "Non-parametric", "cnp": "C
 class Bootstrap(Drawn):
     """Refits of resampled data, made by `ppnlme.bootstrap`.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> boot = ppnlme.bootstrap(fit, "case", replicates=20, progress=False)
-    >>> boot.exclude([3]).draws.sizes["draw"], boot.dataset(3).shape == fit.data.shape
-    (19, True)
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> boot = ppnlme.bootstrap(fit, "case", replicates=20, progress=False)
+        >>> boot.exclude([3]).draws.sizes["draw"], boot.dataset(3).shape == fit.data.shape
+        (19, True)
     """
 
     kind: ClassVar[str] = "bootstrap"
@@ -129,11 +130,13 @@ class Bootstrap(Drawn):
 
     @property
     def replicates(self) -> pd.DataFrame:
-        """A row for every replicate: its status, seed and flags, then its estimates.
+        """A row for every replicate: its `status`, `seed` and flags, then its estimates.
 
-        `boundary` names the estimates on a boundary, `lost_levels` the covariate levels that a case resample missed,
-        and `aberrant` the estimates that lie far from all others. None of these leaves a replicate out. `algorithm`
-        is the version of the estimator that made it.
+        One that fails is `retried` once with more effort. If it fails again, `status` has the reason and it is not
+        used. `boundary` names the estimates on a boundary, and `aberrant` those over 6 robust SDs from the median, on
+        their own scale and on the unconstrained one. Neither leaves a replicate out. `lost_levels` names the covariate
+        levels that a case resample missed; it is used unless a parameter needs that level, which `strata` or cnp
+        prevents. `algorithm` is the version of the estimator that made it.
         """
         outcomes, numbers = self._outcomes, np.arange(len(self._outcomes["status"]))
         flags = {name: outcomes[name] for name in ("seed", "algorithm", "retried", "boundary", "lost_levels")}
@@ -157,7 +160,11 @@ class Bootstrap(Drawn):
         return [", ".join(names[row]) if row.any() else "" for row in far]
 
     def dataset(self, replicate: int) -> pd.DataFrame:
-        """The table that a replicate was fitted to, ready for `fit` with the same options."""
+        """The table that a replicate was fitted to, ready for `fit` with the same options.
+
+        Args:
+            replicate: Its number. A case resample numbers its subjects from 1.
+        """
         (number,) = self._numbers([replicate])
         if self._lost_data[number]:
             raise ModelError(
@@ -167,7 +174,11 @@ class Bootstrap(Drawn):
         return self._job.dataset(number)
 
     def exclude(self, replicates: int | Iterable[int]) -> Self:
-        """A new result without these replicates, which records that they were left out."""
+        """A new result without these replicates, which lists them in `excluded`.
+
+        Args:
+            replicates: Their numbers.
+        """
         numbers = self._numbers(replicates if isinstance(replicates, Iterable) else [replicates])
         result = replace(self, excluded=tuple(sorted({*self.excluded, *numbers})))
         if "_with_errors" in vars(self):  # they took as long as the bootstrap itself
@@ -187,10 +198,32 @@ class Bootstrap(Drawn):
         return self._outcomes["adopted"] & (self.method != "case")
 
     def summary(self, level: float = 0.95, interval: str = "percentile") -> pd.DataFrame:
-        """The fit's estimates with bootstrap standard errors and limits, each limit's Monte Carlo error, and `used`.
+        """The fit's estimates, with the replicates' SD as `se`, their `mean`, the limits, and the number `used`.
 
-        `interval` is ``"percentile"``, ``"normal"``, ``"basic"``, ``"bc"``, ``"bca"`` or ``"studentized"``. The last
-        needs each replicate's own standard errors: unless the bootstrap kept them, it runs the replicates again.
+        `lower_mcse` and `upper_mcse` say how far another seed would move each limit.
+
+        Args:
+            level: The level of the intervals.
+            interval: ``"percentile"``, ``"normal"``, ``"basic"``, ``"bc"``, ``"bca"`` or ``"studentized"``. The last
+                needs each replicate's own standard errors: unless the bootstrap kept them, it runs the replicates
+                again.
+
+        A `ConvergenceWarning` says when:
+
+        - fewer than five replicates lie beyond a limit, or over 5% failed or were excluded;
+        - there is little to resample: under 10 subjects, over one stratum for every five subjects, or a stratum of five
+          or fewer;
+        - an interval leaves out its own estimate, which is then strongly biased, or the method does not suit the data;
+        - a few far replicates make the SD over twice that of a normal distribution with the same central 68%.
+          Percentile limits bear that; `mean`, `se` and normal limits do not;
+        - cnp's conditional draws have not mixed (R-hat over 1.3, between 32 chains, for over 2% of the subjects), or
+          over 0.1% of their transitions diverged. A mode that no chain finds goes unseen;
+        - some replicates' maximum is at infinity, the replicates come from several algorithms, or the fit is in doubt.
+
+        A parameter that the fit cannot determine has no interval. An estimate on a boundary has no `rse`, and no bc or
+        BCa interval. A boundary may lie at infinity, as for the effect of a treatment under which nobody has an event.
+        `draws` then holds the large number at which the refit stopped, and a summary counts it as infinite. If both
+        limits are, there is no interval; use a profile.
         """
         table, doubts = self._summarise(check_level(level), interval)
         for doubt in [*self.warnings, *doubts]:

@@ -16,18 +16,24 @@ from ppnlme._runtime import double_precision
 
 @double_precision()
 def compare_models(fits: Mapping[Any, Fit]) -> pd.DataFrame:
-    """A row for each entry of `fits`, which maps names to fits of the same observations. They need not be nested.
+    """A row for each of several fits of the same observations. They need not be nested.
 
     `parameters` counts the free ones. `mcse` is the Monte Carlo error of `minus_2_log_likelihood`, and so of `aic` and
     `bic`. `delta_aic` and `delta_bic` are the distances from the lowest, each with its own Monte Carlo error: a
     difference within two of those may change sign with the seed, unless both fits get a smaller `precision`.
 
-    >>> import ppnlme
-    >>> data = ppnlme.datasets.theophylline()
-    >>> free = ppnlme.fit(ppnlme.models.oral, data, progress=False)
-    >>> slow = ppnlme.fit(ppnlme.models.oral, data, fixed={"ka": 0.5}, progress=False)
-    >>> ppnlme.compare_models({"free": free, "slow": slow})["delta_aic"].idxmin()
-    'free'
+    Args:
+        fits: Maps names to fits. Their tables may differ in covariates, names and order, but not in the subjects'
+            observations. Nor may only one program transform those, or take them for counts. Loaded fits need their
+            programs.
+
+    Examples:
+        >>> import ppnlme
+        >>> data = ppnlme.datasets.theophylline()
+        >>> free = ppnlme.fit(ppnlme.models.oral, data, progress=False)
+        >>> slow = ppnlme.fit(ppnlme.models.oral, data, fixed={"ka": 0.5}, progress=False)
+        >>> ppnlme.compare_models({"free": free, "slow": slow})["delta_aic"].idxmin()
+        'free'
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError(

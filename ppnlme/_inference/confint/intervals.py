@@ -44,24 +44,43 @@ def confint(
 ) -> ConfidenceIntervals:
     """The interval to report, whatever the design: the profile likelihood's, calibrated by a bootstrap.
 
-    `parameters` lists parameter names or scalar names such as ``"Omega[1,0]"``; the default is all. `derived` maps
-    further names to smooth functions of the parameters, which get a mapping of NumPy values, as in `Bootstrap.derive`.
-    The result gives any level up to `max_level`.
+    If the data contradict the model's distributions it says so, and with enough subjects widens the intervals.
 
-    `replicates` data sets are simulated from the fit, or resampled from the subjects if the program cannot simulate.
-    By default there are 80 to 600, the more the fewer parameters the model has; more shrink the limits' Monte Carlo
-    errors. If the data contradict the model's distributions it says so, and with enough subjects widens the intervals.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        parameters: Parameter names or scalar names, such as ``"Omega[1,0]"``; by default all. ``[]`` leaves only the
+            derived quantities. A row does not depend on which others you ask for.
+        derived: Maps further names to smooth functions of the parameters. Each gets a mapping of NumPy values, as in
+            `Bootstrap.derive`, and may return an array.
+        replicates: Data sets for the calibration. By default 6,000 over the squared number of estimated parameters, but
+            from 80 to 600. Four times as many about halve the limits' Monte Carlo errors.
+        max_level: The highest level that the result can give.
+        workers: The number of local cores; by default all. It changes no result.
+        client: A Dask client, to run on its cluster in place of local cores.
+        checkpoint: A folder that keeps finished work, so that the same call carries on after an interruption. It allows
+            other `replicates` and `max_level`, but not other `parameters` or functions.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
 
-    The work runs on `workers` local cores (default: all) or on a Dask `client`. With a `checkpoint` folder, the same
-    call carries on after an interruption. None of the three changes a result, which depends on `seed`. `progress`
-    shows a bar.
+    Special cases, in which r is the signed root of the likelihood ratio:
 
-    >>> import numpy as np, ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> half_life = {"half_life": lambda p: np.log(2) * p["V"] / p["CL"]}
-    >>> intervals = ppnlme.confint(fit, "CL", derived=half_life, progress=False)
-    >>> intervals.summary().loc["CL", ["lower", "upper"]].round(1).tolist()
-    [2.3, 3.3]
+    - The SD of the replicates' r is taken as 1 if it is less.
+    - If the estimate is on a boundary, so is the limit on that side, and the replicates are simulated from about a
+      standard error inside. The r of a replicate on a boundary counts as censored.
+    - A replicate is `cramped` if the row is not on a boundary, but its matrix is singular or a parameter that it is
+      derived from is on one. If over a fifth are, neither limit is shorter than the plain profile's.
+    - If the likelihood never falls far enough, the limit is the end of the range, which may be infinite. If the profile
+      cannot be followed to it, it is NaN, with a warning.
+    - If under 10 replicates are usable, or subjects are resampled and the estimate is on its boundary, the limits are
+      the plain profile's, with a note. If over a tenth of the replicates fail, there is a warning.
+
+    Examples:
+        >>> import numpy as np, ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> half_life = {"half_life": lambda p: np.log(2) * p["V"] / p["CL"]}
+        >>> intervals = ppnlme.confint(fit, "CL", derived=half_life, progress=False)
+        >>> intervals.summary().loc["CL", ["lower", "upper"]].round(1).tolist()
+        [2.3, 3.3]
     """
     options = {"workers": workers, "client": client, "checkpoint": checkpoint, "progress": progress}
     result = calibrated(check_fit(fit), parameters, derived, replicates, max_level, seed, **options)

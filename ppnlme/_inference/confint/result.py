@@ -88,10 +88,12 @@ class ConfidenceIntervals(Result):
         return self._curves["parameter"].values.tolist()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The intervals at a `level` up to `max_level`, with the Monte Carlo error of each limit.
+        """The intervals, with `lower_mcse` and `upper_mcse`: how far another seed would move each limit.
 
-        `se` is that of a Wald interval as wide, at 95%. Where the likelihood never falls far enough, the limit is the
-        end of the parameter's range, which may be infinite.
+        `se` is that of a Wald interval as wide, at 95%.
+
+        Args:
+            level: Any level up to `max_level`.
         """
         if check_level(level) > self._settings["max_level"]:
             raise ValueError(

@@ -33,16 +33,26 @@ def influence(
     seed: int = 0,
     progress: bool = True,
 ) -> Influence:
-    """How far each estimate of `fit` moves when one subject is left out, and each subject's Cook's distance.
+    """How far each estimate moves when one subject is left out, and each subject's Cook's distance.
 
-    The refits run on `workers` threads or a Dask `client`, and resume from the folder `checkpoint`. `seed` sets their
-    random numbers, and `progress` shows how many are done.
+    Each subject gets a refit, unless one Newton step moves the estimates by under 0.15 standard errors, which then
+    stands for it. A subject without whom a parameter has no data, or the refit fails, has NaN and is named in a
+    warning.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> moves = ppnlme.influence(fit, progress=False).summary()
-    >>> int(moves["ka"].idxmin())  # the subject that absorbs fastest
-    9
+    Args:
+        fit: The result of `ppnlme.fit`.
+        workers: The number of local cores; by default all. It changes no result.
+        client: A Dask client, to run on its cluster in place of local cores.
+        checkpoint: A folder that keeps finished work, so that the same call carries on after an interruption.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> moves = ppnlme.influence(fit, progress=False).summary()
+        >>> int(moves["ka"].idxmin())  # the subject that absorbs fastest
+        9
     """
     basis = check_fit(fit).basis
     random_stream(seed)

@@ -72,7 +72,10 @@ class Influence(Result):
         """A row per subject: each scalar's estimate without it less that with it, in standard errors, and `cook`.
 
         Cook's distance is Δ' V⁻¹ Δ / p, for the p changes Δ and the estimates' covariance V. A scalar that has no
-        standard error is NaN, and does not count in it. `level` is not used.
+        standard error is NaN, and does not count in it.
+
+        Args:
+            level: Not used.
         """
         table = self._data["change"].to_pandas().rename_axis(columns=None).rename(columns={"cook": "cook_"})
         return table.assign(cook=self._data["cook"].values.copy())

@@ -21,12 +21,13 @@ _ERRORS_SHOWN = 2
 class LikelihoodRatioTest(Result):
     """A test of nested fits, made by `ppnlme.likelihood_ratio_test`.
 
-    >>> import ppnlme
-    >>> data = ppnlme.datasets.theophylline()
-    >>> full = ppnlme.fit(ppnlme.models.oral, data, progress=False)
-    >>> reduced = ppnlme.fit(ppnlme.models.oral, data, fixed={"ka": 0.5}, progress=False)
-    >>> ppnlme.likelihood_ratio_test(reduced, full, replicates=0).p_chi_squared < 0.001
-    True
+    Examples:
+        >>> import ppnlme
+        >>> data = ppnlme.datasets.theophylline()
+        >>> full = ppnlme.fit(ppnlme.models.oral, data, progress=False)
+        >>> reduced = ppnlme.fit(ppnlme.models.oral, data, fixed={"ka": 0.5}, progress=False)
+        >>> ppnlme.likelihood_ratio_test(reduced, full, replicates=0).p_chi_squared < 0.001
+        True
     """
 
     kind: ClassVar[str] = "likelihood_ratio_test"
@@ -53,10 +54,12 @@ class LikelihoodRatioTest(Result):
 
     @property
     def df(self) -> int:
+        """The number of free parameters that the full model adds."""
         return self._fits["full"]["parameters"] - self._fits["reduced"]["parameters"]
 
     @property
     def p_chi_squared(self) -> float:
+        """The p-value from the chi-squared distribution."""
         return float(chdtrc(self.df, max(self.statistic, 0.0)))
 
     @property
@@ -83,6 +86,9 @@ class LikelihoodRatioTest(Result):
 
         `p_lower` and `p_upper` bound the p-value that endless replicates would give (Clopper-Pearson, at `level`).
         `mcse` is the Monte Carlo error of the `statistic`.
+
+        Args:
+            level: Decides `critical`, `p_lower` and `p_upper`.
         """
         level, reached, count = check_level(level), self._reached, len(self._null)
         rows = {"chi-squared": [chdtri(self.df, 1 - level), self.p_chi_squared, np.nan, np.nan]}

@@ -37,18 +37,31 @@ def likelihood_ratio_test(
     seed: int = 0,
     progress: bool = True,
 ) -> LikelihoodRatioTest:
-    """Test the `reduced` model against a `full` one that holds it as a special case.
+    """Test a model against a larger one that holds it as a special case.
 
-    Both are fitted again to `replicates` data sets simulated from `reduced`. That p-value suits few subjects and a
-    null on a boundary, such as a variance of 0; the chi-squared one does not. `replicates=0` gives only the latter.
+    The fits must have the same subjects and observations, and `full` more free parameters; both are checked. That the
+    models are nested is yours to ensure.
 
-    >>> import ppnlme
-    >>> data = ppnlme.datasets.theophylline()
-    >>> full = ppnlme.fit(ppnlme.models.oral, data, progress=False)
-    >>> reduced = ppnlme.fit(ppnlme.models.oral, data, fixed={"ka": 0.5}, progress=False)
-    >>> test = ppnlme.likelihood_ratio_test(reduced, full, replicates=9, progress=False)
-    >>> test.df, test.p_value
-    (1, 0.1)
+    Args:
+        reduced: The fit of the smaller model.
+        full: The fit of the larger one.
+        replicates: Data sets that are simulated from `reduced`, and to which both models are fitted. Failed ones are
+            left out and counted. That p-value suits few subjects and a null on a boundary, such as a variance of 0; the
+            chi-squared one does not. 0 gives only the latter.
+        workers: The number of local cores; by default all. It changes no result.
+        client: A Dask client, to run on its cluster in place of local cores.
+        checkpoint: A folder that keeps finished work, so that the same call carries on after an interruption.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+
+    Examples:
+        >>> import ppnlme
+        >>> data = ppnlme.datasets.theophylline()
+        >>> full = ppnlme.fit(ppnlme.models.oral, data, progress=False)
+        >>> reduced = ppnlme.fit(ppnlme.models.oral, data, fixed={"ka": 0.5}, progress=False)
+        >>> test = ppnlme.likelihood_ratio_test(reduced, full, replicates=9, progress=False)
+        >>> test.df, test.p_value
+        (1, 0.1)
     """
     _check_same_data(check_fit(reduced), check_fit(full))
     random_stream(seed)

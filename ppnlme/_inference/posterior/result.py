@@ -30,11 +30,12 @@ _AXES = ("chain", "draw")
 class Posterior(Drawn):
     """Draws of the parameters given the data, made by `ppnlme.posterior`.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> bayes = ppnlme.posterior(fit, progress=False)
-    >>> dict(bayes.draws.sizes), bool(bayes.summary()["r_hat"].max() <= 1.01)
-    ({'chain': 4, 'draw': 1000}, True)
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> bayes = ppnlme.posterior(fit, progress=False)
+        >>> dict(bayes.draws.sizes), bool(bayes.summary()["r_hat"].max() <= 1.01)
+        ({'chain': 4, 'draw': 1000}, True)
     """
 
     kind: ClassVar[str] = "posterior"
@@ -102,7 +103,11 @@ class Posterior(Drawn):
         return self._data["sample_stats"].copy(deep=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Medians, SDs (`se`) and equal-tailed intervals; then `mean`, `r_hat`, `ess_bulk` and `ess_tail`."""
+        """Medians, SDs (`se`) and equal-tailed intervals; then `mean`, `r_hat`, `ess_bulk` and `ess_tail`.
+
+        Args:
+            level: The level of the intervals.
+        """
         table = percentile_table(self._layout, self._data["posterior"], None, level)
         table.loc[self.fit.basis.scalars.fixed, ["se", "rse"]] *= 0  # not the rounding error of a mean
         return table.assign(**{str(name): x.values for name, x in self._data["diagnostics"].items()})
@@ -111,7 +116,10 @@ class Posterior(Drawn):
     def with_log_likelihood(self, samples: int = 320, *, workers: int | None = None, progress: bool = True) -> Self:
         """A new result with a `log_likelihood` group, with which ``arviz.loo`` leaves out one subject at a time.
 
-        At each draw, each subject's random effects are integrated out with at least `samples` importance samples.
+        Args:
+            samples: The least number of importance samples that integrate a subject's random effects out at each draw.
+            workers: The number of local cores; by default all. It changes no result.
+            progress: Whether to show how far the work is, on standard error.
         """
         points = self._data["points"]["point"]
         flat, effort = points.values.reshape(-1, points.shape[-1]), effort_for(check_count(samples, "samples"))

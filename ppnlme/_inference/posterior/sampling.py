@@ -37,21 +37,29 @@ def posterior(
 ) -> Posterior:
     """Give the parameters priors, and sample them with the random effects by NumPyro's NUTS, starting from the fit.
 
-    `priors` maps parameter names, or scalar names such as ``"mean[1]"``, to NumPyro distributions. The others keep the
-    priors of a program for a `population`, or else get wide defaults; the result prints them all.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        priors: Maps parameter names, or scalar names such as ``"mean[1]"``, to NumPyro distributions. The others keep
+            the priors of a program for a `population`, or else get wide defaults; the result prints them all.
+        draws: The number that each chain keeps.
+        chains: The number of chains.
+        warmup: Iterations that tune the sampler.
+        thin: Iterations for each kept draw. By default, chains that mix slowly run on, up to eight times as long, and
+            are thinned to match.
+        target_acceptance: A higher one takes smaller steps, and cures some divergences.
+        log_likelihood: Whether to add each subject's marginal log-likelihood, for ``arviz.loo``.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+        workers: The number of local cores; by default all. It changes no result.
 
-    After `warmup` iterations, each of `chains` keeps `draws`, one in every `thin`.
-    By default, chains that mix slowly run on, up to eight times as long, and are thinned to match. A higher
-    `target_acceptance` takes smaller steps, and cures some divergences. `log_likelihood` adds each subject's marginal
-    log-likelihood, for ``arviz.loo``. Chains run on `workers` local cores (default: all), which changes no result.
-
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> bayes = ppnlme.posterior(fit, progress=False)
-    >>> bayes.converged, bayes.priors["CL"]
-    (True, 'CL ~ LogNormal(log(1), log(10))')
-    >>> bool(bayes.summary().loc["CL", "lower"] < 2.7 < bayes.summary().loc["CL", "upper"])
-    True
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> bayes = ppnlme.posterior(fit, progress=False)
+        >>> bayes.converged, bayes.priors["CL"]
+        (True, 'CL ~ LogNormal(log(1), log(10))')
+        >>> bool(bayes.summary().loc["CL", "lower"] < 2.7 < bayes.summary().loc["CL", "upper"])
+        True
     """
     program = check_fit(fit).basis.program
     if not isinstance(target_acceptance, Real) or not 0 < float(target_acceptance) < 1:

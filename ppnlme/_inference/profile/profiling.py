@@ -26,13 +26,24 @@ def profile(
 ) -> Profile:
     """Intervals from the marginal likelihood, maximised over the other parameters at each value of one.
 
-    `parameters` lists parameter names or scalar names such as ``"Omega[1,0]"``; the default is all. The result gives
-    any level up to `max_level`. A higher maximum than the fit's, if one turns up, raises a `ConvergenceWarning`.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        parameters: Parameter names or scalar names, such as ``"Omega[1,0]"``; by default all.
+        max_level: The highest level that the result can give.
+        workers: The number of local cores; by default all. It changes no result.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.profile(fit, "CL", progress=False).summary().loc["CL", ["lower", "upper"]].round(1).tolist()
-    [2.3, 3.3]
+    A limit is the outermost value that a likelihood-ratio test accepts. It is the parameter's bound, which may be
+    infinite, if the likelihood is still high there, or a factor of 160,000 away, or for an unbounded parameter
+    thousands of standard errors away. It is NaN, with a warning, if the likelihood cannot be maximised further out. A
+    higher maximum than the fit's raises a `ConvergenceWarning` with the `init` to fit again from.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.profile(fit, "CL", progress=False).summary().loc["CL", ["lower", "upper"]].round(1).tolist()
+        [2.3, 3.3]
     """
     result = profiles(check_fit(fit), parameters, max_level, workers, seed, progress)
     for message in result.warnings:

@@ -66,6 +66,9 @@ class Profile(Result):
         """The values that a likelihood-ratio test accepts. `se` is that of a Wald interval as wide, at 95%.
 
         Where the likelihood never falls far enough, the limit is the parameter's bound, which may be infinite.
+
+        Args:
+            level: Any level up to `max_level`.
         """
         if check_level(level) > self._settings["max_level"]:
             raise ValueError(

@@ -41,17 +41,35 @@ def sir(
     seed: int = 0,
     progress: bool = True,
 ) -> SIR:
-    """Draws from the marginal likelihood, normalised on a scale where every variance is a standard deviation.
+    """Sampling importance resampling: draws from the marginal likelihood, taken as a density. It maximises nothing.
 
-    That scale is the square root of a positive parameter, and the parameter itself otherwise; of a covariance matrix,
-    its standard deviations and partial correlations. Each round weighs `samples` new points and adapts the proposal,
-    until their effective sample size reaches `draws`, or for at most `rounds`. One under 400 raises a warning.
+    Points come from a Student-t proposal, which each round adapts to the weights. An effective sample size under 400
+    raises a warning, and a fit with undetermined parameters `ModelError`.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> result = ppnlme.sir(fit, draws=500, progress=False)
-    >>> result.effective_sample_size >= 500, round(float(result.summary().loc["CL", "mean"]))
-    (True, 3)
+    Args:
+        fit: The result of `ppnlme.fit`.
+        draws: The number to return. Rounds go on until the effective sample size reaches it.
+        samples: The new points of each round.
+        rounds: The most rounds.
+        workers: The number of local cores; by default all. It changes no result.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
+
+    A likelihood is a density only on a chosen scale, which matters with few subjects. The prior is flat in:
+
+    - a parameter that is unbounded, or between two bounds;
+    - the square root of a positive one. Flat in the logarithm of a variance, the density would have infinite mass near
+      0; flat in the variance, its upper tail would be too long;
+    - the logarithm of a positive one that is extrapolated along a far covariate, as V in V·exp(β·year), so that the
+      covariate's origin does not matter;
+    - the standard deviations and partial correlations of a covariance matrix.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> result = ppnlme.sir(fit, draws=500, progress=False)
+        >>> result.effective_sample_size >= 500, round(float(result.summary().loc["CL", "mean"]))
+        (True, 3)
     """
     result = resample(check_fit(fit), draws, samples, rounds, workers, seed, progress)
     for message in result.warnings:

@@ -46,7 +46,11 @@ class SIR(Drawn):
         return float(self._rounds["effective_sample_size"][-1])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The fit's estimates, with the SD, the mean and the percentiles of the draws."""
+        """The fit's estimates, with the SD, the mean and the percentiles of the draws.
+
+        Args:
+            level: The level of the intervals.
+        """
         table = percentile_table(self._layout, self.draws, self._estimate, level)
         for doubt in exclusion_doubts(table, f"{100 * level:g}% sir"):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)

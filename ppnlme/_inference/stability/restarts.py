@@ -32,15 +32,24 @@ def stability(
     seed: int = 0,
     progress: bool = True,
 ) -> Stability:
-    """Fit again from `starts` scattered starting values, each with its own seed, and say whether all reach one optimum.
+    """Fit again from scattered starting values, each with its own seed, and say whether all reach one optimum.
 
-    Starts are normal around the estimates. With `spread` at 1, their standard deviation is a factor of e for a positive
-    parameter, and for an unbounded one its own size or three standard errors, whichever is more.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        starts: The number of fits. Their starts are normal around the estimates.
+        spread: Scales the starts' standard deviation. At 1 it is a factor of e for a positive parameter, and for an
+            unbounded one its own size or three standard errors, whichever is more.
+        workers: The number of local cores; by default all. It changes no result.
+        client: A Dask client, to run on its cluster in place of local cores.
+        checkpoint: A folder that keeps finished work, so that the same call carries on after an interruption.
+        seed: Decides all that is random.
+        progress: Whether to show how far the work is, on standard error.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.stability(fit, starts=3, spread=0.3, progress=False).stable
-    True
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.stability(fit, starts=3, spread=0.3, progress=False).stable
+        True
     """
     _ = check_fit(fit).basis.program, check_count(starts, "starts"), random_stream(seed)
     if isinstance(spread, bool) or not isinstance(spread, Real) or not 0 <= float(spread) <= 10:

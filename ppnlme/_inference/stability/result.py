@@ -23,10 +23,11 @@ _STAND_IN_ERROR = 0.1  # for an estimate without a standard error, as a share of
 class Stability(Result):
     """Fits from scattered starts, made by `ppnlme.stability`.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> ppnlme.stability(fit, starts=2, spread=0.3, progress=False).runs["optimum"].tolist()
-    ['same', 'same']
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> ppnlme.stability(fit, starts=2, spread=0.3, progress=False).runs["optimum"].tolist()
+        ['same', 'same']
     """
 
     kind: ClassVar[str] = "stability"
@@ -64,7 +65,8 @@ class Stability(Result):
         """A row for each run: which `optimum` it reached, its `status`, its `algorithm` and its estimates.
 
         `change` is in −2 log-likelihood, and `distance` the largest difference from the fit, in standard errors.
-        `optimum` is ``same``, ``better``, ``worse``, ``equivalent`` (as likely, but elsewhere) or ``failed``.
+        `optimum` is ``same`` if the change is within 0.5 plus Monte Carlo error and the distance within a half.
+        Otherwise it is ``better``, ``worse``, ``equivalent`` (as likely, but elsewhere) or ``failed``.
         """
         names = [f"{name}_" if name in self._facts else name for name in self.fit.basis.layout.names]
         estimates = pd.DataFrame(self._outcomes["estimate"], columns=names)
@@ -114,7 +116,11 @@ class Stability(Result):
         return (*found, *mixture_doubts(self._outcomes["algorithm"], "runs"))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The fit's summary, with the `least` and `most` of each estimate over the runs that did not fail."""
+        """The fit's summary, with the `least` and `most` of each estimate over the runs that did not fail.
+
+        Args:
+            level: The level of the intervals.
+        """
         table = self.fit.summary(level)
         values = pd.DataFrame(self._outcomes["estimate"][self._facts["optimum"] != "failed"], columns=table.index)
         return table.assign(least=values.min(), most=values.max())

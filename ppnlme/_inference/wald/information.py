@@ -40,7 +40,11 @@ class Asymptotic(Result):
         return pd.DataFrame(self._covariance, names, names, copy=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals that are symmetric on the program's scale, so a variance's may reach below 0."""
+        """Intervals that are symmetric on the program's scale, so a variance's may reach below 0.
+
+        Args:
+            level: The level of the intervals.
+        """
         return wald_table(self._layout, self._estimate, self._covariance, level)
 
     def heading(self) -> str:
@@ -76,15 +80,24 @@ class Asymptotic(Result):
 def asymptotic(fit: Fit, method: str = "observed") -> Asymptotic:
     """Wald intervals from one of three kinds of information.
 
-    ``"observed"`` is the curvature of the marginal log-likelihood, as in `Fit.summary`. ``"sandwich"`` uses the spread
-    of the subjects' scores too, and with many subjects stays right when the model's distributions are wrong.
-    ``"linearised"`` is the block-diagonal information of the model linearised about each subject's conditional mode;
-    it needs normal random effects and errors, and raises `ModelError` otherwise.
+    Args:
+        fit: The result of `ppnlme.fit`.
+        method: ``"observed"`` is the curvature of the marginal log-likelihood, as in `Fit.summary`. ``"sandwich"`` uses
+            the spread of the subjects' scores too, and with many subjects stays right when the model's distributions
+            are wrong. ``"linearised"`` is the information of the model linearised about each subject's conditional
+            mode, as in saemix.
 
-    >>> import ppnlme
-    >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-    >>> round(float(ppnlme.asymptotic(fit, "sandwich").summary().loc["CL", "se"]), 1)
-    0.2
+    A parameter on a boundary, or one that the data cannot determine, has no standard error, and a warning names it.
+
+    The linearised information is block-diagonal: parameters that move the typical subject's prediction form one block,
+    and variances the other. It needs second derivatives, normal random effects under any transform, and errors that are
+    normal, log-normal, logit-normal or jointly normal over a subject's rows. Other programs raise `ModelError`.
+
+    Examples:
+        >>> import ppnlme
+        >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
+        >>> round(float(ppnlme.asymptotic(fit, "sandwich").summary().loc["CL", "se"]), 1)
+        0.2
     """
     result = wald(check_fit(fit), method)
     for message in result.warnings:

@@ -1,7 +1,9 @@
-"""Run the demo or the tests from a checkout, with nothing installed but Python 3.11 or later.
+"""Run the demo or the tests, or build the manual, from a checkout, with nothing installed but Python 3.11 or later.
 
     python run.py demo [options of ppnlme demo]
     python run.py test [options of pytest]
+    python run.py docs [options of mkdocs build]
+    python run.py refresh    reruns the notebooks in place, and renews the manual's pictures and outputs
 
 The first call makes a virtual environment in .venv-<Python version> and installs ppnlme there.
 """
@@ -16,6 +18,8 @@ ROOT = Path(__file__).resolve().parent
 COMMANDS = {
     "demo": ("", ["-m", "ppnlme", "demo"]),
     "test": ("[test]", ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]),
+    "docs": ("[docs]", ["-m", "mkdocs", "build", "--strict"]),
+    "refresh": ("[test]", ["-m", "pytest", "-m", "slow", "--refresh", "tests/manual"]),
 }
 
 
@@ -43,7 +47,7 @@ def main(arguments: list[str]) -> int | str:
         python = environment(extras)
     except subprocess.CalledProcessError:
         return "The installation failed; the cause is above."
-    return subprocess.call([python, *command, *arguments[1:]], cwd=ROOT if arguments[0] == "test" else None)
+    return subprocess.call([python, *command, *arguments[1:]], cwd=None if arguments[0] == "demo" else ROOT)
 
 
 if __name__ == "__main__":

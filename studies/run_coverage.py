@@ -1,4 +1,4 @@
-"""Run scenarios of the coverage study, and write a small summary of each. docs/coverage.md is the manual."""
+"""Run scenarios of the coverage study, and write a small summary of each. studies/README.md is the manual."""
 
 import functools
 import platform

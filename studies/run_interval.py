@@ -1,7 +1,7 @@
 """How often does `ppnlme.confint` hold the truth? With no options, this runs the whole study, or what is left of it.
 
 The scenarios take turns, a few data sets at a time. Each turn is added to the records in results/interval/, from which
-the same command carries on, and the tables of docs/confint.md are brought up to date.
+the same command carries on, and the tables there and in docs/confint.md are brought up to date.
 """
 
 import itertools
@@ -17,7 +17,8 @@ from paper.manual import filled
 
 import ppnlme
 
-RESULTS, PAGE = STUDIES / "results" / "interval", STUDIES.parent / "docs" / "confint.md"
+RESULTS = STUDIES / "results" / "interval"
+PAGES = (STUDIES.parent / "docs" / "confint.md", RESULTS / "README.md")
 TUNING_SEED, SEED = 1, 2  # the first chose the method, so its coverage would flatter
 WHOLE_RUNS, CANDIDATES, TURN = 10, 150, 10
 KINDS = ("own", "pooled", "whole", "candidates")
@@ -28,7 +29,10 @@ def summarise(results: Path) -> None:
     if any(tests(folder)):
         by_parameter(folder).to_csv(results / "summary.csv", float_format="%.1f")
     if results == RESULTS:
-        PAGE.write_text(filled(PAGE.read_text("utf-8"), tables(folder, results / f"seed-{TUNING_SEED}")), "utf-8")
+        named = tables(folder, results / f"seed-{TUNING_SEED}")
+        for page in PAGES:
+            text = page.read_text("utf-8")
+            page.write_text(filled(text, {name: x for name, x in named.items() if f"table: {name} " in text}), "utf-8")
 
 
 @click.command(help=__doc__)

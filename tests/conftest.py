@@ -11,6 +11,10 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu
 gc.set_threshold(200_000)  # tracing makes objects by the million, and few of them are garbage
 
 
+def pytest_addoption(parser):
+    parser.addoption("--refresh", action="store_true", help="Store the outputs of the notebooks and the manual.")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_compiled_code():
     make_room()

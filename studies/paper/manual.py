@@ -1,12 +1,9 @@
 """The tables of docs/coverage-results.md. In the page, each follows a comment that names it."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
-from common.scenarios import RUNS, UNBALANCED
 
 from paper.advice import RECOMMENDED, candidates, recommended
 from paper.findings import BOOTSTRAPS, posteriors
@@ -16,36 +13,12 @@ PAGE = Path(__file__).resolve().parents[2] / "docs" / "coverage-results.md"
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "coverage"
 FRESH = RESULTS.with_name("coverage-seed1")
 
-SIGMAS = (0.1, 0.3, 0.5)
-PLAN: dict[str, Sequence[str]] = {  # a line of the table, and its runs without the model's name
-    "Rich, σ = 0.1, 0.3, 0.5": [f"rich-{sigma}" for sigma in SIGMAS],
-    "Sparse, σ = 0.1, 0.3, 0.5": [f"sparse-{sigma}" for sigma in SIGMAS],
-    f"Unbalanced: {', '.join(UNBALANCED)}": UNBALANCED,
-    "12 subjects; heavy tails": ["small", "heavy-tails"],
-    "Bayes: rich, σ = 0.1, 0.3, 0.5": [f"rich-{sigma}-bayes" for sigma in SIGMAS],
-    "Bayes: sparse, σ = 0.1": ["sparse-0.1-bayes"],
-    "Bayes: 12 subjects": ["small-bayes"],
-}
 SHOWN = [
     *((method, "own") for method in ("linearised", "observed", "sandwich")),
     *((method, interval) for interval in ("percentile", "bca") for method in BOOTSTRAPS),
     *((method, "studentized") for method in ("par", "cnp")),
     *((method, "own") for method in ("sir", "profile", "bayes")),
 ]
-
-
-def progress(facts: list[dict[str, Any]]) -> pd.DataFrame:
-    """The data sets of each run, beside the number that was planned."""
-    done = {run["run"]: run["K"] for run in facts}
-
-    def counts(model: str, parts: Sequence[str]) -> str:
-        return ", ".join(str(done.get(name, 0)) for part in parts if (name := f"{model}-{part}") in RUNS)
-
-    lines = [
-        [label, counts("emax", parts), counts("hill", parts), RUNS[f"emax-{parts[0]}"].datasets]
-        for label, parts in PLAN.items()
-    ]
-    return pd.DataFrame(lines, columns=["scenarios", "data sets, Emax", "data sets, Hill", "planned"])
 
 
 def overview(metrics: pd.DataFrame) -> pd.DataFrame:
@@ -65,10 +38,8 @@ def overview(metrics: pd.DataFrame) -> pd.DataFrame:
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    metrics, facts = read(RESULTS)
+    metrics, _ = read(RESULTS)
     return {
-        "progress": progress(facts),
-        "recommended": recommended(metrics),
         "fresh": recommended(read(FRESH)[0]),
         "overview": overview(metrics),
         "bayes": posteriors(metrics),

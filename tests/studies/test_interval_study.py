@@ -14,7 +14,7 @@ def test_a_missing_root_is_a_miss_and_a_positive_one_an_interval_that_lies_too_h
 
 def test_the_manual_has_the_figures_of_the_records(script):
     study = script("run_interval")
-    page = study.PAGE.read_text("utf-8")
+    page = "".join(page.read_text("utf-8") for page in study.PAGES)
     tables = study.tables(*(study.RESULTS / f"seed-{seed}" for seed in (study.SEED, study.TUNING_SEED)))
     assert len(tables) == page.count("<!-- table:") and study.filled(page, tables) == page
 

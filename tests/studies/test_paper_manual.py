@@ -16,8 +16,3 @@ def test_only_the_named_table_is_replaced(script):
     assert filled(page, {"a": table}) == "Text.\n\n<!-- table: a -->\n\n| Drift |\n| --- |\n| 0.0 |\n\n| Other |\n"
     with pytest.raises(ValueError, match="no line <!-- table: b -->"):
         filled(page, {"b": table})
-
-
-def test_a_run_without_results_counts_as_no_data_sets(script):
-    table = script("paper.manual").progress([{"run": "hill-sparse-0.3", "K": 7}, {"run": "emax-small", "K": 9}])
-    assert table.iloc[[1, 3], 1:].to_numpy().tolist() == [["0, 0, 0", "0, 7, 0", 100], ["9, 0", "", 200]]

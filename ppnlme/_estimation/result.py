@@ -146,8 +146,8 @@ class Fit(Result):
         Examples:
             >>> import ppnlme
             >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-            >>> fit.update(data=fit.data.query("ID != 1"), progress=False).individual.sizes["subject"]
-            11
+            >>> float(fit.update(fixed={"ka": 0.5}, progress=False).estimates["ka"])
+            0.5
         """
         from ppnlme._estimation.fitting import update
 

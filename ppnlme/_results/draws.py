@@ -172,6 +172,7 @@ class Derived(Drawn):
 
     @property
     def draws(self) -> xr.Dataset:
+        """A variable per function, over `chain` and `draw`."""
         return self._draws.copy(deep=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -95,7 +95,7 @@ def coverage_study(
         >>> import ppnlme
         >>> design, truth = ppnlme.datasets.theophylline(), {"ka": 1.5, "V": 30, "CL": 3}
         >>> study = ppnlme.coverage_study(
-        ...     ppnlme.models.oral, design, params=truth, methods=["observed"], datasets=10, progress=False
+        ...     ppnlme.models.oral, design, params=truth, methods=["observed"], datasets=3, progress=False
         ... )
         >>> dict(study.metrics["coverage"].sizes)
         {'method': 1, 'parameter': 7, 'interval': 1, 'level': 2}

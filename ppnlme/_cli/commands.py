@@ -23,6 +23,21 @@ from ppnlme._results import atomic_path
 from ppnlme._sampling import KERNELS
 from ppnlme.datasets import theophylline
 
+_AFTER_THE_DEMO = """\
+That was a model of theophylline in 12 people: absorption (ka), volume (V) and clearance (CL), their
+variances between people (omega2), and the residual SD (sigma). Each has six intervals:
+  confint  the likelihood's interval, corrected by a bootstrap: the one to report
+  cnp      the conditional bootstrap, from random effects and residuals that are plausible for each person
+  case     the bootstrap of whole people
+  par, np  bootstraps from the fitted distributions, and from each person's likeliest values
+  fit      plus or minus 1.96 standard errors
+
+Open {report} for the plots and the model checks.
+Next, with a table that has the columns ID, TIME, DOSE and DV (in a clone, first run: pip install .):
+  ppnlme models oral > mine.py
+  ppnlme run mine.py:oral study.csv --method confint --out mine
+`ppnlme models` lists other models, and docs/tutorial.md does the same in Python."""
+
 
 def _assignments(convert: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
     """A callback that reads a repeated NAME=VALUE option into a dict."""
@@ -99,7 +114,7 @@ def demo(folder: Path, replicates: int) -> None:
         results = analysis.run(_say, show=lambda fit: click.echo(fit.heading()))
         with atomic_path(analysis.folder / "forest.png") as temporary:
             forest(*confint_first(results)).savefig(temporary, dpi=150)
-        click.echo(f"\n{comparison(results)}\n\nThe results are in {folder}. See report.html and forest.png.")
+        click.echo(f"\n{comparison(results)}\n\n{_AFTER_THE_DEMO.format(report=folder / 'report.html')}")
 
 
 @main.command()

@@ -79,7 +79,9 @@ def finished(no_report, finished_folder):
 def test_the_demo_prints_one_table_and_saves_everything():
     result = ppnlme_command("demo")
     assert result.exit_code == 0 and "Warning" not in result.stderr, result.output
-    assert result.stdout.count("estimate") == 1 and result.stdout.count(" cnp ") == 7
+    table, advice = result.stdout.split("That was a model")
+    assert table.count("estimate") == 1 and table.count(" cnp ") == 7
+    assert str(Path("ppnlme-results/report.html")) in advice and "ppnlme run mine.py:oral" in advice
     saved = {path.name for path in contents() if path.parent.name == "ppnlme-results"}
     results = {f"{name}.nc" for name in ("fit", "confint", "case", "par", "np", "cnp")}
     assert saved == results | {"summary.csv", "report.html", "forest.png"}

@@ -1,11 +1,14 @@
-"""Keep compiled code on disk, in JAX's persistent cache, without changing how the user's own JAX code is cached."""
+"""Keep compiled code on disk, up to a limit, without changing how the user's own JAX code is cached."""
 
 import functools
-import gc
 import hashlib
 import os
+import pickle
+import platform
+import sys
 import threading
 import time
+import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,8 +25,9 @@ _JAX_THRESHOLD = 1.0  # its default, in seconds
 _OUR_THRESHOLD = 0.1  # a fit compiles many functions that each take less than a second
 _CLOCK_SLACK = 2.0  # seconds; some file systems round their times
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
-_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-_CROWDED = 0.6  # of those; the rest is room for the largest analysis of one model
+_OURS = "ppnlme"  # the folder of our own entries, inside JAX's
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
+_MOST_BYTES = 500 * 2**20  # a model's analysis takes a few megabytes
 
 
 class _Loan:
@@ -50,15 +54,71 @@ class _Loan:
 keeping_compiled_code = _Loan()
 
 
-def make_room() -> None:
-    """Let go of compiled code before Linux ends the process for having too many memory maps.
+def recall(name: str | None) -> Any:
+    """What `keep` was given under this name, by the same software on the same kind of processor; otherwise None."""
+    with suppress(OSError, zlib.error):  # zlib's checksum finds a torn entry
+        if entry := _entry(name):
+            value = pickle.loads(zlib.decompress(entry.read_bytes()))
+            with suppress(OSError):
+                entry.touch()
+            return value
+    return None
 
-    Each model that is compiled keeps hundreds, so a long session would abort. What is needed again comes from disk.
-    """
-    with suppress(OSError, ValueError):  # other systems have neither the files nor the limit
-        if _MAPS.read_bytes().count(b"\n") > _CROWDED * int(_MOST_MAPS.read_text()):
-            jax.clear_caches()
-            gc.collect()
+
+def keep(name: str | None, value: Any) -> None:
+    with suppress(OSError):
+        if entry := _entry(name):
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            unfinished = entry.with_suffix(f".{os.getpid()}-{threading.get_ident()}")
+            unfinished.write_bytes(zlib.compress(pickle.dumps(value), 1))
+            unfinished.replace(entry)
+            _trim(entry.parent.parent)
+
+
+def _entry(name: str | None) -> Path | None:
+    """Entries lie beside JAX's, so that whoever moves, empties or turns off that cache does the same to them."""
+    settings = jax.config.values
+    folder = settings[_FOLDER] if settings["jax_enable_compilation_cache"] and jax.default_backend() == "cpu" else None
+    if not name or not folder or "://" in folder or _source() != _SOURCE:  # else other code is on disk than is running
+        return None
+    chosen = sorted((key, str(x)) for key, x in settings.items() if "cache" not in key and "log" not in key)
+    versions = [getattr(sys.modules.get(library), "__version__", None) for library in _LIBRARIES]
+    key = name, _SOURCE, chosen, versions, sys.version, os.environ.get("XLA_FLAGS"), _processor()
+    return Path(folder, _OURS, hashlib.sha256(repr(key).encode()).hexdigest())
+
+
+def _source() -> str:
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest() if files else uuid.uuid4().hex
+
+
+_SOURCE = _source()
+
+
+@functools.cache
+def _processor() -> str:
+    """Machines that share a home folder may not have the same instructions."""
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return f"{platform.node()} {platform.machine()}"
+
+
+def _trim(folder: Path) -> None:
+    """Delete what has gone unused the longest, down to the limit. In a folder of the user's, JAX's entries stay."""
+    files, total = [*folder.glob(f"{_OURS}/*"), *(folder.glob("*-cache") if folder == _own_folder() else ())], 0
+    used = {}
+    for file in files:
+        with suppress(OSError):
+            status = file.stat()
+            used[file] = max(status.st_atime, status.st_mtime), status.st_size
+    for file in sorted(used, key=used.__getitem__, reverse=True):
+        if (total := total + used[file][1]) > _MOST_BYTES:
+            with suppress(OSError):
+                file.unlink()
+
+
+def _own_folder() -> Path:
+    return platformdirs.user_cache_path("ppnlme") / "compiled"
 
 
 def _wanted() -> dict[str, Any]:
@@ -69,7 +129,7 @@ def _wanted() -> dict[str, Any]:
         return wanted
     if folder is None:
         try:
-            (folder := platformdirs.user_cache_path("ppnlme") / "compiled").mkdir(parents=True, exist_ok=True)
+            (folder := _own_folder()).mkdir(parents=True, exist_ok=True)
         except OSError:
             return wanted
         wanted[_FOLDER] = str(folder)
@@ -105,6 +165,7 @@ def _heal(folder: Path) -> None:
             changed = max(status.st_mtime, status.st_ctime) > last - _CLOCK_SLACK
             if (changed or not status.st_size) and not _is_whole(entry.read_bytes()):
                 entry.unlink()
+    _trim(folder)
     with suppress(OSError):
         record.parent.mkdir(parents=True, exist_ok=True)
         record.write_bytes(b"%f" % now)

@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 
 from ppnlme._cache import keeping_compiled_code
+from ppnlme._compiling import Compiled
 from ppnlme._errors import brief
 
 # Replicates fill the cores; splitting one small kernel between threads would only make them wait for each other. Older
@@ -48,13 +49,13 @@ def sole_use_of_numpyro(*, validate: bool) -> Iterator[None]:
 
 def compiled(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """`jax.jit` for code that runs many times. The first `static` arguments choose the code, by equality."""
-    return jax.jit(function, static_argnums=range(static), compiler_options=_COMPILER_OPTIONS)
+    return Compiled(function, static, _COMPILER_OPTIONS)
 
 
 def compiled_quickly(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """`jax.jit` for code that runs once or twice, where optimising takes longer than it saves."""
     options = {**_COMPILER_OPTIONS, "xla_backend_optimization_level": 0}
-    return jax.jit(function, static_argnums=range(static), compiler_options=options)
+    return Compiled(function, static, options)
 
 
 def random_stream(seed: int, *purpose: int | str) -> np.random.Generator:

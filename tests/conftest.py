@@ -4,7 +4,7 @@ import os
 import jax
 import pytest
 
-from ppnlme._cache import make_room
+from ppnlme._compiling import make_room
 
 # Tests compile far more than they compute. This level compiles in about 60% of the time, and runs a fifth slower.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1")

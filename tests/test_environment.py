@@ -16,7 +16,7 @@ import pyarrow
 import pytest
 
 import ppnlme
-from ppnlme import _cache
+from ppnlme import _cache, _compiling
 from ppnlme._cli import main
 from ppnlme._execution.shipping import pack, unpack
 from ppnlme._runtime import compiled_quickly, double_precision
@@ -189,18 +189,18 @@ def test_either_of_jaxs_formats_is_checked(compress):
     assert (_cache._is_whole(entry), _cache._is_whole(entry[:-10])) == (True, False)
 
 
-@pytest.mark.skipif(not _cache._MAPS.exists(), reason="only Linux limits a process's memory maps")
+@pytest.mark.skipif(not _compiling._MAPS.exists(), reason="only Linux limits a process's memory maps")
 def test_compiled_code_is_let_go_before_the_memory_maps_run_out(tmp_path):
     script = """
 import jax, jax.numpy as jnp
-from ppnlme import _cache
-maps = lambda: _cache._MAPS.read_bytes().count(b"\\n")
+from ppnlme import _compiling
+maps = lambda: _compiling._MAPS.read_bytes().count(b"\\n")
 scaled = jax.jit(lambda x, k: jnp.sin(k * x), static_argnums=1)
 counts = [maps() for k in range(31) if scaled(1.0, k) < 2]
-_cache.make_room()
+_compiling.make_room()
 assert maps() >= counts[-1] > counts[0] + 30
-_cache._CROWDED = 0.0
-_cache.make_room()
+_compiling._CROWDED = 0.0
+_compiling.make_room()
 assert maps() < (counts[0] + counts[-1]) / 2
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -95,11 +95,10 @@ def run_chains(program: Program, anchor: Anchor, count: int, rng: np.random.Gene
     if program.dimension == 0:
         return Paths(np.zeros((-(-count // LANES), LANES, program.subjects, 0)))
     frames, rounds, divergences = anchor.frames(program), [], 0
-    chains = first_chains(frames, rng)
+    chains, density = first_chains(frames, rng), program.density.general
+    point = program.density.widened(anchor.maximum.point)
     for index in range(-_WARMUP_ROUNDS, -(-count // LANES)):
-        moved, positions = _advance(
-            program.density, kernel, anchor.maximum.point, program.batch.arrays, frames, chains, key_bits(rng)
-        )
+        moved, positions = _advance(density, kernel, point, program.batch.arrays, frames, chains, key_bits(rng))
         chains = moved if index < 0 else chains._replace(x=moved.x)  # tuning ends with the warm-up
         if index >= 0:
             rounds.append(from_chunks(program.batch, positions).transpose(2, 0, 1))

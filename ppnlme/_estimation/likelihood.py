@@ -71,8 +71,12 @@ class Likelihood:
             self.chains = first_chains(self.frames, self.rng)
         effort, density = max(effort, self.least_effort), self.program.density
         control = np.array([*(self.key() if key is None else key), draws(effort) // (2 * LANES), modes], np.uint32)
-        packed, frames, chains = expect(density, self.kernel, point, self.groups, self.frames, self.chains, control)
-        per_slot = np.asarray(packed)
+        arguments = density.widened(point), self.groups, self.frames, self.chains, control
+        packed, frames, chains = expect(density.general, self.kernel, *arguments)
+        wide: Any = unpack(np.asarray(packed))
+        per_slot = np.column_stack(
+            wide._replace(score=density.narrowed(wide.score), error=density.narrowed(wide.error))
+        )
         own: Any = unpack(per_slot[self.slots])
         self.tally.failures += own.failures.sum()
         self.tally.divergences += own.divergences.sum()

@@ -2,6 +2,7 @@
 
 from ppnlme._lanes import lanes, linalg
 from ppnlme._lanes.callbacks import with_errors_as_nan
+from ppnlme._lanes.interpreter import run
 from ppnlme._lanes.lanes import log, store
 from ppnlme._lanes.linalg import (
     factor,
@@ -15,11 +16,12 @@ from ppnlme._lanes.linalg import (
     transpose,
 )
 from ppnlme._lanes.repeats import without_repeats
-from ppnlme._lanes.staging import Staged, apply, inputs_used, through_trace, trace
+from ppnlme._lanes.staging import Staged, apply, digest_of, inputs_used, through_trace, trace
 
 __all__ = [
     "Staged",
     "apply",
+    "digest_of",
     "factor",
     "identity",
     "inputs_used",
@@ -29,6 +31,7 @@ __all__ = [
     "log_determinant",
     "multiplied",
     "product",
+    "run",
     "solve",
     "store",
     "through_trace",

@@ -4,9 +4,12 @@ Comparing the user's function by identity would be wrong both ways: a notebook c
 function, and an unchanged function can read a global that has changed.
 """
 
+import functools
 import hashlib
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,30 +17,53 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from ppnlme._compiling import busy
 from ppnlme._lanes.callbacks import with_exact_callbacks, without_prints
 from ppnlme._runtime import sole_use_of_numpyro
+
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd")
+# Where a derivative is settled by the version. JAX's other files wrap rules that the user gives.
+_OWN_FOLDERS = (Path(__file__).parents[1], *(Path(jax.__file__).parent / "_src" / x for x in ("lax", "numpy", "scipy")))
 
 
 class Staged:
     """A function of arrays, traced for each of a few sets of shapes. Calling it runs none of the user's Python."""
 
     def __init__(self, function: Callable[..., Any], examples: Iterable[Sequence[Any]]) -> None:
-        with sole_use_of_numpyro(validate=True):
+        with busy("tracing"), sole_use_of_numpyro(validate=True):
             traced = [trace(function, *example) for example in examples]
         self.jaxprs = [_with_own_constants(jaxpr) for jaxpr, _ in traced]
         self.shapes = [shapes for _, shapes in traced]
-        content, self._callbacks = hashlib.sha256(), list[Any]()
-        for jaxpr, shapes in traced:
-            content.update(str(jax.tree.structure(shapes)).encode())
-            _digest(jaxpr, content.update, self._callbacks)
-        self.digest = content.hexdigest()
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return digest_of(*(str(jax.tree.structure(shapes)) for shapes in self.shapes), *self.jaxprs)
+
+    @functools.cached_property
+    def lasting(self) -> str | None:
+        """What stands for it in another process; None if it runs code that a trace does not show."""
+        is_plain = all(is_jaxs_own(e) for x in self.jaxprs for e in _equations(x.jaxpr))
+        return self.digest if is_plain and not self.calls_python else None
+
+    @property
+    def has_foreign_rules(self) -> bool:
+        """Whether some step has a derivative that was written by hand, elsewhere. `digest` leaves those out."""
+        rules = (e.params.get(name) for x in self.jaxprs for e in _equations(x.jaxpr) for name in _RULES)
+        files = (
+            Path(getattr(getattr(rule, "debug_info", None), "func_filename", None) or "") for rule in rules if rule
+        )
+        return any("control_flow" in x.parts or not set(x.parents) & set(_OWN_FOLDERS) for x in files)
+
+    @functools.cached_property
+    def _callbacks(self) -> list[Any]:
+        return [e.params["callback"] for x in self.jaxprs for e in _equations(x.jaxpr) if "callback" in e.params]
 
     @property
     def calls_python(self) -> bool:
         """Whether the compiled code has a callback. Diffrax and its relatives have one to report errors."""
         return bool(self._callbacks)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The number of equations in the first trace, as a measure of what compiling one costs."""
         return max(sum(1 for _ in _equations(self.jaxprs[0].jaxpr)), 1)
@@ -63,6 +89,19 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from _equations(inner)
+
+
+def is_jaxs_own(equation: Any) -> bool:
+    """Whether the version of JAX settles what an operation computes."""
+    if "_prim" in equation.params:
+        return type(equation.params["_prim"]).__module__.startswith("jax._src.numpy")
+    return equation.primitive in _jaxs_primitives()
+
+
+@functools.cache
+def _jaxs_primitives() -> set[Any]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
+    return {x for module in modules for x in vars(module).values() if issubclass(type(x), core.Primitive)}
 
 
 def _with_own_constants(closed: Any) -> Any:
@@ -96,17 +135,23 @@ def apply(equation: Any, *operands: Any) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def _digest(item: Any, update: Callable[[bytes], None], callbacks: list[Any]) -> None:
+def digest_of(*items: Any) -> str:
+    content = hashlib.sha256()
+    _digest(items, content.update)
+    return content.hexdigest()
+
+
+def _digest(item: Any, update: Callable[[bytes], None]) -> None:
     """Feed everything that decides the value of a jaxpr to a hash. Its printed form leaves out constants."""
     if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
         jaxpr = item.jaxpr if isinstance(item, core.ClosedJaxpr) else item
-        _digest(list(getattr(item, "consts", ())), update, callbacks)
+        _digest(list(getattr(item, "consts", ())), update)
         numbers: dict[Any, int] = {}
 
         def mention(variables: Sequence[Any]) -> None:
             for variable in variables:
                 if isinstance(variable, core.Literal):
-                    _digest(np.asarray(variable.val), update, callbacks)
+                    _digest(np.asarray(variable.val), update)
                 else:
                     update(f"{numbers.setdefault(variable, len(numbers))}:{variable.aval},".encode())
 
@@ -114,14 +159,12 @@ def _digest(item: Any, update: Callable[[bytes], None], callbacks: list[Any]) ->
         for equation in jaxpr.eqns:
             update(equation.primitive.name.encode())
             mention([*equation.invars, *equation.outvars])
-            _digest(sorted(equation.params.items()), update, callbacks)
-            if "callback" in equation.params:
-                callbacks.append(equation.params["callback"])
+            _digest(sorted(equation.params.items()), update)
         mention(jaxpr.outvars)
     elif isinstance(item, tuple | list):
         update(b"(")
         for element in item:
-            _digest(element, update, callbacks)
+            _digest(element, update)
         update(b")")
     elif isinstance(item, jax.core.Tracer):  # Lineax keeps stale ones, for their shapes alone
         update(str(item.aval).encode())

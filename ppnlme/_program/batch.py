@@ -15,6 +15,9 @@ _LARGEST_CHUNK = 64  # the draws of a chunk should stay in a core's cache
 _CHUNK_OVERHEAD = 6  # the fixed cost of a chunk, in subjects
 _MOST_BUCKETS = 3  # each is compiled separately
 _WORTHWHILE_SAVING = 0.35
+# Code is compiled for a number of slots. That is rounded up, so that a table with a few subjects fewer mostly has the
+# same, and to sizes that studies tend to have, so that few slots are spare.
+_ROUND_SIZES, _LARGE_STEP = (1, 4, 8, 12, 16, 20, 24, 32, 40, 50, 60, 80, 100, 120, 150), 50
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Batch:
     def of(cls, binding: Binding, table: Table, columns: Subject, lengths: np.ndarray, chunked: bool = True) -> Self:
         """Pad each subject to its entry of `lengths`, leaving out those with 0."""
         subjects = [np.flatnonzero(lengths == length) for length in np.unique(lengths[lengths > 0])]
+        if chunked:
+            subjects = [np.pad(group, (0, _room_for(len(group)) - len(group)), mode="edge") for group in subjects]
         size = _chunk_size([(len(group), lengths[group[0]]) for group in subjects]) if chunked else 1
         subjects = [np.pad(group, (0, -len(group) % size), mode="edge") for group in subjects]
         counts = np.bincount(table.subject_index)
@@ -99,6 +104,10 @@ def bucket_lengths(counts: np.ndarray) -> np.ndarray:
             break
         lengths = best
     return lengths
+
+
+def _room_for(subjects: int) -> int:
+    return next((slots for slots in _ROUND_SIZES if slots >= subjects), subjects + -subjects % _LARGE_STEP)
 
 
 def _chunk_size(groups: Sequence[tuple[int, int]]) -> int:

@@ -73,8 +73,18 @@ class Block:
         bijection = biject_to(self.constraint)
         return bijection(coordinates.reshape(bijection.inverse_shape(self.start.shape)))
 
+    def constrain_beside(self, coordinates: Array, held: Array) -> Array:
+        """For a block with nothing fixed: its value with the entries of `held` that are not NaN fixed after all."""
+        return jnp.where(jnp.isnan(held), self.constrain(coordinates), held)
+
     def unconstrain(self, value: Array) -> Array:
         return biject_to(self.constraint).inv(value).ravel()
+
+    def released(self) -> "Block":
+        """The same parameter with nothing fixed, if it can be free."""
+        if self.start.ndim > 2 and form_of(self.constraint) != "full":
+            return self
+        return make_block(self.name, self.constraint, self.start, np.zeros_like(self.fixed))
 
     def root(self, coordinates: Array) -> Array:
         """The Cholesky factor of a constrained matrix. A parameter that is such a factor is its own."""
@@ -143,36 +153,39 @@ class _Covariance(_Triangle):
         return 2 - np.eye(len(self.start), dtype=int)[self.free]
 
     def root(self, coordinates: Array) -> Array:
-        entries, size = _scatter(coordinates, self.free), len(self.start)
-        sd = jnp.where(
-            np.diag(self.free), jnp.exp(jnp.diag(entries) / 2), np.sqrt(np.diag(self.start) * ~np.diag(self.free))
-        )
-        root = [[jnp.zeros(())] * size for _ in range(size)]
-        for i in range(size):
-            rest = jnp.ones(())  # the length of what is left of this row of the correlation's Cholesky factor
-            for j in range(i):
-                if self.free[i, j]:
-                    root[i][j], rest = rest * jnp.tanh(entries[i, j]), rest / jnp.cosh(entries[i, j])
-                else:
-                    explained = sum(root[i][k] * root[j][k] for k in range(j))
-                    root[i][j] = (self.start[i, j] / (sd[i] * sd[j]) - explained) / root[j][j]
-                    rest = jnp.sqrt(rest**2 - root[i][j] ** 2)
-            root[i][i] = rest
-        return sd[:, None] * jnp.array(root)
+        return _root(_scatter(coordinates, self.free), self._held())
 
     def constrain(self, coordinates: Array) -> Array:
-        factor = self.root(coordinates)
-        return jnp.where(
-            self.free | self.free.T,
-            jnp.sum(factor[:, None] * factor, axis=-1),
-            np.where(self.free | self.free.T, 0.0, self.start),
-        )
+        return self.constrain_beside(coordinates, np.nan)
+
+    def constrain_beside(self, coordinates: Array, held: Any) -> Array:
+        held = jnp.where(self.free | self.free.T, held, self._held())
+        factor = _root(_scatter(coordinates, self.free), held)
+        return jnp.where(jnp.isnan(held), jnp.sum(factor[:, None] * factor, axis=-1), held)
+
+    def _held(self) -> np.ndarray:
+        return np.where(self.free | self.free.T, np.nan, self.start)
 
     def unconstrain(self, value: Array) -> Array:
         root = jnp.linalg.cholesky(value)
         rest = jnp.sqrt(jnp.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
         entries = jnp.where(np.eye(len(value), dtype=bool), jnp.log(value), jnp.arctanh(root / rest))
         return entries[np.nonzero(self.free)]
+
+
+def _root(entries: Array, held: Any) -> Array:
+    """A covariance's Cholesky factor, from the coordinates in a lower triangle and the values that are not NaN."""
+    size, free, known = len(entries), jnp.isnan(held), jnp.where(jnp.isnan(held), 1.0, held)
+    sd = jnp.stack([jnp.where(free[i, i], jnp.exp(entries[i, i] / 2), jnp.sqrt(known[i, i])) for i in range(size)])
+    rows, columns = np.arange(size), list[Array]()
+    rest = jnp.ones(size)  # the length of what is left of each row of the correlation's Cholesky factor
+    for j in range(size - 1):
+        moves, stays = free[:, j] & (rows > j), ~free[:, j] & (rows > j)
+        explained = sum(column * column[j] for column in columns)
+        given = jnp.where(stays, known[:, j] / (sd * sd[j]) - explained, 0.0) / jnp.where(stays, rest[j], 1.0)
+        columns.append(jnp.where(rows == j, rest, jnp.where(moves, rest * jnp.tanh(entries[:, j]), given)))
+        rest = jnp.where(moves, rest / jnp.cosh(entries[:, j]), jnp.sqrt(jnp.where(stays, rest**2 - given**2, 1.0)))
+    return sd[:, None] * jnp.stack([*columns, jnp.where(rows == size - 1, rest, 0.0)], axis=1)
 
 
 def _scatter(values: Array, where: np.ndarray) -> Array:

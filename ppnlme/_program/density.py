@@ -1,19 +1,21 @@
 """The joint log-density of a subject's data and random effects, and its derivatives, for many draws at once."""
 
-import contextlib
 import functools
 import math
+import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
 from ppnlme._errors import ModelError
-from ppnlme._lanes import Staged, apply, lanes, trace, with_errors_as_nan
+from ppnlme._lanes import Staged, apply, digest_of, lanes, trace, with_errors_as_nan
+from ppnlme._program.parameters import Holding
 
 _CONSTANT, _POPULATION, _SUBJECT = range(3)
 _NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)
@@ -154,8 +156,41 @@ class Density:
     constrain: Staged  # unconstrained coordinates -> parameter values
     site_sizes: tuple[int, ...]  # how the vector of effects divides into blocks that a covariance may mix
     forward: bool = False
-    pinned: bool = False  # some entries of a vector are fixed on a boundary
     fast: bool = True  # the trace is cut in two and rewritten for lanes; otherwise it runs whole, under plain `vmap`
+    rules: str = ""  # a digest of the derivatives, if the user may have written some: `joint` does not show those
+    coordinates: int | None = None  # how many of a point's entries have derivatives, if not all
+    holding: Holding | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, joint: Staged, constrain: Staged, site_sizes: tuple[int, ...], holding: Holding | None) -> Self:
+        density = cls(joint, constrain, site_sizes, holding=holding)
+        if not joint.has_foreign_rules:
+            return density
+        try:
+            rules = digest_of(
+                *(Whole(jaxpr, density.general.constrain).derivatives(2, False) for jaxpr in joint.jaxprs)
+            )
+        except ModelError:  # raised again when a derivative is needed
+            rules = uuid.uuid4().hex
+        return replace(density, rules=rules)
+
+    @functools.cached_property
+    def general(self) -> "Density":
+        """The density of a `widened` point, which is the same whatever is fixed, so that compiled code is shared."""
+        if self.holding is None or not self.fast:  # the plain path must not differentiate by what is fixed
+            return self
+        return replace(self, constrain=self.holding.constrain, coordinates=self.holding.coordinates, holding=None)
+
+    def widened(self, point: np.ndarray) -> np.ndarray:
+        if self.holding is None or not self.fast:
+            return point
+        wide = self.holding.template.copy()
+        wide[self.holding.free] = point
+        return wide
+
+    def narrowed(self, scores: np.ndarray) -> np.ndarray:
+        """The point's own columns of scores from `general`."""
+        return scores if self.holding is None or not self.fast else scores[..., self.holding.free]
 
     @functools.cached_property
     def splits(self) -> list[Whole]:
@@ -169,10 +204,7 @@ class Density:
             shared = [split.share(point) for split in self.splits]
             return jnp.stack([_stack([x.ravel() for x in smooth], size, ()) for smooth, _ in shared]), shared
 
-        jacobians, shared = jax.jacfwd(share, has_aux=True)(point)
-        if self.pinned:  # forward mode spreads the NaN from the root of a variance fixed at 0 to all that it meets
-            with contextlib.suppress(ValueError):  # a while loop has no reverse mode
-                jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, jax.jacrev(share, has_aux=True)(point)[0])
+        jacobians, shared = _jacobian(share, point, len(point) if self.coordinates is None else self.coordinates)
         jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, 0.0)
         counts = [len(jax.tree.leaves(group)[0]) // chunk_size for group in groups]
         firsts = [sum(counts[:index]) for index in range(len(counts))]
@@ -214,6 +246,22 @@ class Density:
             gradients[0],
             _stack([x.reshape(math.prod(x.shape[:-2]), *shape) for x in gradients[1:]], size, shape),
         )
+
+
+def _jacobian(function: Callable[[Array], Any], point: Array, count: int) -> tuple[Array, Any]:
+    """`jax.jacfwd` with `has_aux`, in the first `count` entries, where a tangent of 0 stays 0.
+
+    Otherwise the root of a variance that is fixed at 0 would spread NaN to the derivatives of all that it meets.
+    """
+
+    def slope(moving: Array, tangent: Array, rest: Array) -> Any:
+        return jax.jvp(lambda x: function(jnp.concatenate([x, rest])), (moving,), (tangent,), has_aux=True)[1:]
+
+    moving, rest = point[:count], point[count:]
+    closed, shapes = trace(slope, moving, moving, rest)
+    args = moving[:, None, None], jnp.eye(count, max(count, 1))[:, None], rest[:, None, None]
+    slopes, *others = lanes.evaluate_plainly(closed, args, [False, True, False])
+    return slopes[..., 0, :count], jax.tree.unflatten(jax.tree.structure(shapes[1]), [x[..., 0, 0] for x in others])
 
 
 def _stack(parts: list[Array], size: int, shape: tuple[int, ...]) -> Array:

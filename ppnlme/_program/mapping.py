@@ -1,4 +1,4 @@
-"""Compiled loops of a staged function over all subjects."""
+"""A staged function on all subjects."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -6,19 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from ppnlme._lanes import Staged
+from ppnlme._lanes import Staged, run
 from ppnlme._program.binding import Subject
 from ppnlme._program.structure import Values
 from ppnlme._runtime import as_key, compiled
 
 
-@functools.partial(compiled, static=1)
 def inspect_all(inspector: Staged, values: Values, coordinates: Any, keys: Any, groups: Sequence[Subject]) -> list[Any]:
+    """For each group, the results over (draws, slots)."""
+
     def of_group(index: int) -> Any:
-        each = jax.vmap(functools.partial(inspector, index, values))
-        return lax.map(lambda draw: each(draw[0], groups[index], draw[1]), (coordinates[index], keys[index]))
+        draws = len(keys[index])
+        each = functools.partial(run, inspector, values, shape=index, mapped=(False, True, True, True), calls=draws)
+        found = [each(point, groups[index], key) for point, key in zip(coordinates[index], keys[index], strict=True)]
+        return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
     return [of_group(index) for index in range(len(groups))]
 

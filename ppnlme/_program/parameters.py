@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,21 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from ppnlme._errors import ModelError, brief
-from ppnlme._lanes import Staged
+from ppnlme._lanes import Staged, run
 from ppnlme._program.blocks import Block, form_of, inner_constraint, make_block
 from ppnlme._program.earlier import Earlier
 from ppnlme._results import Entry, Layout
-from ppnlme._runtime import compiled_quickly
 
 _NO_VARIANCE = 1e-60  # stands for 0 inside a covariance matrix, which would otherwise have no Cholesky factor
+
+
+class Holding(NamedTuple):
+    """A *wide point* has the coordinates as if nothing were fixed, and then each entry's fixed value, or NaN."""
+
+    constrain: Staged  # from a wide point to the values
+    template: np.ndarray  # a wide point with these fixed values
+    coordinates: int
+    free: np.ndarray  # the places of a point's own coordinates
 
 
 @dataclass(frozen=True)
@@ -100,15 +108,6 @@ class Parameters:
         return self.layout.flatten({block.name: block.fixed for block in self.blocks}).astype(bool)
 
     @property
-    def pinned(self) -> bool:
-        """Whether a parameter has free entries beside one that is fixed on a boundary, or at 0."""
-        return any(
-            block.size and form_of(block.constraint) == "full" and np.any(block.fixed & on_edge)
-            for block in self.blocks
-            for on_edge in (block.start == edge for edge in (*block.bounds, 0.0))
-        )
-
-    @property
     def fixed_values(self) -> dict[str, float]:
         """What `fixed` would have to be to give these parameters again."""
         scalars = zip(self.layout.names, _shown(self.layout.flatten(self.starts)).tolist(), self.fixed, strict=True)
@@ -122,6 +121,24 @@ class Parameters:
     @cached_property
     def staged(self) -> Staged:
         return Staged(self.constrain, [(np.zeros(self.size),)])
+
+    @cached_property
+    def holding(self) -> Holding:
+        """`constrain` as one function for every choice of `fixed`."""
+        released = [block.released() for block in self.blocks]
+        held = [np.where(b.fixed | (b.size == 0), b.start, np.nan).ravel() for b in self.blocks]
+        ends = np.cumsum([*(block.size for block in released), *map(len, held)])
+
+        def constrain(point: Array) -> dict[str, Array]:
+            parts = jnp.split(point, ends[:-1])
+            own = zip(released, parts, parts[len(released) :], strict=False)
+            return {b.name: b.constrain_beside(x, values.reshape(b.start.shape)) for b, x, values in own}
+
+        moving = np.concatenate(
+            [np.zeros(0, bool), *(b.free[x.free] for b, x in zip(self.blocks, released, strict=True))]
+        )
+        template = np.concatenate([np.zeros(len(moving)), *held])
+        return Holding(Staged(constrain, [(template,)]), template, len(moving), np.flatnonzero(moving))
 
     @cached_property
     def matrices(self) -> list[tuple[Block, slice]]:
@@ -146,20 +163,18 @@ class Parameters:
 
     def point(self, values: Mapping[str, Any]) -> np.ndarray:
         """The inverse of `constrain`."""
-        return np.array(
-            _call(self._unconstrain, {block.name: np.asarray(values[block.name], float) for block in self.blocks})
-        )
+        return run(self._unconstrain, {block.name: np.asarray(values[block.name], float) for block in self.blocks})
 
     def values(self, point: np.ndarray) -> dict[str, np.ndarray]:
         return usable(self.layout, self.scalars(point))
 
     def scalars(self, point: np.ndarray) -> np.ndarray:
         """The value of each scalar name at a point."""
-        return _shown(np.asarray(_call(self._linearise, point)[1]))
+        return _shown(self.layout.flatten(run(self.staged, point)))
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """The derivative of `scalars`, of shape (scalar names, coordinates)."""
-        return np.asarray(_call(self._linearise, point)[0])
+        return run(self._jacobian, point)
 
     @cached_property
     def _unconstrain(self) -> Staged:
@@ -169,15 +184,9 @@ class Parameters:
         return Staged(unconstrain, [(self.starts,)])
 
     @cached_property
-    def _linearise(self) -> Staged:
-        def twice(point: Array) -> tuple[Array, Array]:
-            scalars = self.layout.flatten(self.constrain(point), xp=jnp)
-            return scalars, scalars
-
-        return Staged(jax.jacfwd(twice, has_aux=True), [(np.zeros(self.size),)])
-
-
-_call = compiled_quickly(lambda function, argument: function(0, argument), static=1)
+    def _jacobian(self) -> Staged:
+        jacobian = jax.jacfwd(lambda point: self.layout.flatten(self.staged(0, point), xp=jnp))
+        return Staged(jacobian, [(np.zeros(self.size),)])
 
 
 def usable(layout: Layout, scalars: np.ndarray) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ppnlme._cache import make_room
+from ppnlme._compiling import busy, make_room
 from ppnlme._data import Table
 from ppnlme._distributions import statement
 from ppnlme._errors import DataWarning, ModelError
@@ -67,6 +67,7 @@ class Program:
     _staged: dict[Any, Staged] = field(default_factory=dict)
 
     @classmethod
+    @busy("tracing")
     def build(
         cls,
         model: Model,
@@ -107,7 +108,7 @@ class Program:
         check_indices(probe, table, start)
         joint = _stage(structure.log_joint, structure, parameters, probe.batch)
         blocks = tuple(size for effect in structure.effects.values() for size in _blocks(effect.shape))
-        density = Density(joint, parameters.staged, blocks, pinned=parameters.pinned)
+        density = Density.of(joint, parameters.staged, blocks, parameters.holding)
         density = checked(density, probe, start) if fitting else density
         program = cls(
             table, columns, structure, parameters, probe.batch, probe, density, start, fitting, labels, entries, priors
@@ -224,7 +225,7 @@ class Program:
         keys = rng.integers(2**32, size=shape, dtype=np.uint32) if rng else np.zeros(shape, np.uint32)
         per_group = [self.batch.split(x, axis=1) for x in (coordinates[:, self.batch.members], keys)]
         run = functools.partial(inspect_all, self.inspector(*fields), dict(values), *per_group)
-        results = run(self.batch.arrays)
+        results = run(self.batch.groups)
         if self.structure.binding.echoes and (changed := self._with_other_placeholders()):
             for result, other in zip(results, run(changed), strict=True):
                 for name in {"individual", "reported"} & set(fields):
@@ -378,10 +379,12 @@ def _stage(
     extra: Callable[[int], tuple] = lambda rows: (),
 ) -> Staged:
     point = np.zeros(structure.dimension)
-    return Staged(
+    staged = Staged(
         function,
         [(parameters.starts, point, batch.example(i), *extra(p.shape[1])) for i, p in enumerate(batch.positions)],
     )
+    hash(staged)  # now, before an array that the program has read can change
+    return staged
 
 
 def _blocks(shape: tuple[int, ...]) -> list[int]:

@@ -6,16 +6,20 @@ The fast path rewrites traces, and so rests on parts of JAX that change between 
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ppnlme import _cache
+from ppnlme._compiling import lasting
+from ppnlme._lanes import Staged, digest_of, run
 from ppnlme._program.binding import Subject
 from ppnlme._program.building.probe import Probe
 from ppnlme._program.density import Density
-from ppnlme._runtime import compiled_quickly, random_stream
+from ppnlme._runtime import random_stream
 
 _NUDGES = (1e-3, 0.2)  # of the parameters and the effects, off special values such as 0
 _STEP = 1e-5
@@ -26,13 +30,14 @@ _ADAPTIVE_TOLERANCES = (1e-5, 1e-3)  # a solver takes other steps when it also c
 def checked(density: Density, probe: Probe, start: np.ndarray) -> Density:
     """`density`, or the same by plain `vmap`. `start` has coordinates at which each subject's density is finite.
 
-    The probe is plain `vmap` and is compiled already, so its values and their differences cost nothing. Only if they
-    disagree, as a kink or a parameter in awkward units can make them, is the plain gradient compiled too.
+    The probe's trace is not rewritten and is at hand, so its values and their differences cost nothing. Only if they
+    disagree, as a kink or a parameter in awkward units can make them, is the plain gradient traced too.
     """
     plain, batch, parameters = replace(density, fast=False), probe.batch, probe.parameters
     if density.joint.calls_python:
         return plain
     members, rng = batch.members[: batch.chunk_size], random_stream(0, "comparison")
+    first = jax.tree.map(lambda x: x[: batch.chunk_size], batch.groups[0])
     origin = parameters.point(parameters.starts)
     along, across = rng.standard_normal(origin.shape), rng.standard_normal((2, *start.shape))
 
@@ -44,9 +49,9 @@ def checked(density: Density, probe: Probe, start: np.ndarray) -> Density:
         values = np.stack([mapped(point, draw) for draw in draws], axis=-1)
         if np.isfinite(values).any():
             break
-    arguments = batch.chunk_size, point, batch.groups[0], draws[:, members].T, along, across[1, members].T
+    arguments = point, along, first, draws[:, members].T, across[1, members].T
     try:
-        found = jax.device_get(_first_chunk(density, *arguments))
+        found = _first_chunk(density, *arguments)
     except Exception:  # whatever is wrong with the program itself is raised again by the plain path
         return plain
     up, down = (mapped(point + step * along, draws[0] + step * across[1]) for step in (_STEP, -_STEP))
@@ -54,7 +59,7 @@ def checked(density: Density, probe: Probe, start: np.ndarray) -> Density:
     with np.errstate(invalid="ignore"):
         if _agree(found, (values, (up - down) / (2 * _STEP)), tolerances):
             return density
-    expected = jax.device_get(_first_chunk(plain, *arguments))
+    expected = _first_chunk(plain, *arguments)
     return density if _agree(found, expected, tolerances) else plain
 
 
@@ -65,11 +70,26 @@ def _agree(found: Sequence[np.ndarray], expected: Sequence[np.ndarray], toleranc
     return all(np.allclose(*pair, limit, limit, equal_nan=True) for pair, limit in zip(pairs, tolerances, strict=True))
 
 
-@functools.partial(compiled_quickly, static=2)
-def _first_chunk(
-    density: Density, size: int, point: Array, group: Subject, draws: Array, along: Array, across: Array
-) -> tuple[Array, Array]:
+def _first_chunk(density: Density, point: np.ndarray, along: np.ndarray, *rest: Any) -> tuple[np.ndarray, np.ndarray]:
     """The value at each subject and draw, and at the first draw its slope in one direction of all the coordinates."""
-    target = density.at(point, [group], size)(jnp.zeros((), int))
-    value, force, score = target.value_force_and_score(draws)
-    return value, jnp.sum(force[..., 0] * across, axis=0) + score[..., 0].T @ target.chain_rule @ along
+    arguments = density.widened(point), *rest
+    leaves, structure = jax.tree.flatten(arguments)
+    # Tracing this takes longer than all other checks, so another process looks up what it came to.
+    name = lasting(__name__, density.general, str(structure), digest_of(*leaves))
+    if (found := _cache.recall(name)) is None:
+        types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+        found = run(_staged(density.general, structure, types), *arguments)
+        _cache.keep(name, found)
+    value, slope, score = found
+    with np.errstate(invalid="ignore"):
+        return value, slope + density.narrowed(score) @ along
+
+
+@functools.lru_cache(maxsize=16)
+def _staged(density: Density, structure: Any, types: tuple[Any, ...]) -> Staged:
+    def evaluate(point: Array, group: Subject, draws: Array, across: Array) -> tuple[Array, Array, Array]:
+        target = density.at(point, [group], draws.shape[1])(jnp.zeros((), int))
+        value, force, score = target.value_force_and_score(draws)
+        return value, jnp.sum(force[..., 0] * across, axis=0), score[..., 0].T @ target.chain_rule
+
+    return Staged(evaluate, [jax.tree.unflatten(structure, types)])

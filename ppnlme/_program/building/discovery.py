@@ -9,11 +9,10 @@ from jax import Array
 
 from ppnlme._distributions import as_drawn, unwrap, with_precise_formulas
 from ppnlme._errors import ModelError
-from ppnlme._lanes import Staged, inputs_used, trace
+from ppnlme._lanes import Staged, inputs_used, run, trace
 from ppnlme._program import observations
 from ppnlme._program.binding import Binding, Subject
 from ppnlme._program.structure import Endpoint, RandomEffect, Structure, Values, varying_effect, varying_parameter
-from ppnlme._runtime import compiled_quickly
 
 
 def discover(binding: Binding, subjects: Sequence[Subject], single: bool) -> tuple[Structure, Values, Values]:
@@ -21,8 +20,8 @@ def discover(binding: Binding, subjects: Sequence[Subject], single: bool) -> tup
     found: list[tuple[dict[str, RandomEffect], dict[str, Endpoint], dict[str, tuple[int, ...]]]] = []
 
     def declared(subject: Subject) -> list[tuple[Array, Any]]:
-        run, effects, first = binding.run(subject, {}), {}, 0
-        for name, (family, *_) in run.effects.items():
+        sites, effects, first = binding.run(subject, {}), {}, 0
+        for name, (family, *_) in sites.effects.items():
             label = _label(family.distribution)
             effects[name] = RandomEffect(name, label, family.shape, first, family.normal, family.has_scores)
             first = effects[name].span.stop
@@ -34,17 +33,17 @@ def discover(binding: Binding, subjects: Sequence[Subject], single: bool) -> tup
                 site.mask is not True,
                 as_drawn(site.distribution) is not site.distribution,
             )
-            for name, site in run.observations.items()
+            for name, site in sites.observations.items()
         }
-        laws = [x.family.core for x in run.effects.values()] + [x.distribution for x in run.observations.values()]
+        laws = [x.family.core for x in sites.effects.values()] + [x.distribution for x in sites.observations.values()]
         replaced.extend(with_precise_formulas(law) is not law for law in laws)
-        found.append((effects, endpoints, {name: value.shape for name, value in run.reported.items()}))
-        for name in set(names) ^ set(run.starts) if len(found) > 1 else ():
+        found.append((effects, endpoints, {name: value.shape for name, value in sites.reported.items()}))
+        for name in set(names) ^ set(sites.starts) if len(found) > 1 else ():
             raise varying_parameter(name)
-        names[:] = names or run.starts
-        contrasts.update(run.contrasts)
-        own_shapes.update({name: effect.value.shape for name, effect in run.effects.items()})
-        return [(run.starts[name], run.constraints[name]) for name in names]
+        names[:] = names or sites.starts
+        contrasts.update(sites.contrasts)
+        own_shapes.update({name: effect.value.shape for name, effect in sites.effects.items()})
+        return [(sites.starts[name], sites.constraints[name]) for name in names]
 
     names, replaced = list[str](), list[bool]()
     contrasts, own_shapes = dict[str, str](), dict[str, tuple[int, ...]]()
@@ -62,7 +61,7 @@ def discover(binding: Binding, subjects: Sequence[Subject], single: bool) -> tup
     own_shapes |= {name: x[name in per_row :] for name, x in shapes.items() if name in per_row | per_subject}
     reported = tuple(shapes), frozenset(per_row), frozenset(per_subject)
     structure = Structure(binding, effects, endpoints, *reported, any(replaced), own_shapes, contrasts)
-    parameters = jax.tree.map(np.asarray, _first(staged, subjects[0]))
+    parameters = run(staged, subjects[0])
     starts, supports = ({name: pair[side] for name, pair in zip(names, parameters, strict=True)} for side in (0, 1))
     _check_constraints(structure, starts, supports, subjects[0])
     return structure, starts, supports
@@ -82,9 +81,6 @@ def _check_constraints(structure: Structure, starts: Values, supports: Values, s
                 f"The constraint of {name!r} depends on another parameter, a random effect or the data. Give it "
                 "constant bounds, and compute the rest: for b > a, declare a positive parameter and add it to a."
             )
-
-
-_first = compiled_quickly(lambda staged, subject: staged(0, subject), static=1)
 
 
 def row_count(subject: Subject) -> int:

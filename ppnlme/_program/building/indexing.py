@@ -11,9 +11,8 @@ from jax.extend import core
 
 from ppnlme._data import Table
 from ppnlme._errors import ModelError
-from ppnlme._lanes import Staged, apply
+from ppnlme._lanes import Staged, apply, run
 from ppnlme._program.building.probe import Probe
-from ppnlme._runtime import compiled_quickly
 
 
 def check_indices(probe: Probe, table: Table, start: np.ndarray) -> None:
@@ -22,7 +21,11 @@ def check_indices(probe: Probe, table: Table, start: np.ndarray) -> None:
     inputs = len(jax.tree.leaves(values)) + 1
     if not any(_lookups(closed.jaxpr, inputs) for closed in staged.jaxprs):
         return
-    spoilt = batch.by_subject(_spoilt(staged, values, batch.split(start[batch.members]), batch.groups))
+    found = []
+    for index, own in enumerate(zip(batch.split(start[batch.members]), batch.groups, strict=True)):
+        check = Staged(functools.partial(_is_spoilt, staged, index), [(values, start[0], batch.example(index))])
+        found.append(run(check, values, *own, mapped=(False, True, True)))
+    spoilt = batch.by_subject(found)
     if spoilt.any():
         raise ModelError(
             f"For subject {table.labels[np.argmax(spoilt)]}, the program reads past the end of a parameter, a random "
@@ -45,16 +48,11 @@ def _lookups(jaxpr: Any, inputs: int) -> set[int]:
     return found
 
 
-@functools.partial(compiled_quickly, static=1)
-def _spoilt(staged: Staged, values: Any, coordinates: Any, groups: Any) -> list[Array]:
-    """Per slot, whether a term of the density or a reported quantity turns NaN."""
-
-    def of_subject(group: int, point: Array, subject: Any) -> Array:
-        outputs = _evaluate(staged.jaxprs[group], jax.tree.leaves((values, point)), jax.tree.leaves(subject))
-        plain = jax.tree.leaves(staged(group, values, point, subject))
-        return jnp.array([jnp.any(jnp.isnan(x) & ~jnp.isnan(y)) for x, y in zip(outputs, plain, strict=True)]).any()
-
-    return [jax.vmap(functools.partial(of_subject, i))(coordinates[i], group) for i, group in enumerate(groups)]
+def _is_spoilt(staged: Staged, group: int, values: Any, point: Array, subject: Any) -> Array:
+    """Whether a term of the density or a reported quantity turns NaN."""
+    outputs = _evaluate(staged.jaxprs[group], jax.tree.leaves((values, point)), jax.tree.leaves(subject))
+    plain = jax.tree.leaves(staged(group, values, point, subject))
+    return jnp.array([jnp.any(jnp.isnan(x) & ~jnp.isnan(y)) for x, y in zip(outputs, plain, strict=True)]).any()
 
 
 def _evaluate(closed: Any, inputs: list[Array], data: list[Array]) -> list[Array]:

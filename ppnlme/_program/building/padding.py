@@ -18,7 +18,7 @@ def arrange(structure: Structure, parameters: Parameters, table: Table, columns:
     """Stack the subjects: padded into few shapes if that changes no result, else with one group for each length."""
 
     def probe(lengths: np.ndarray, chunked: bool) -> Probe:
-        return Probe(structure, parameters, Batch.of(structure.binding, table, columns, lengths, chunked))
+        return Probe(structure, parameters, Batch.of(structure.binding, table, columns, lengths, chunked), not chunked)
 
     counts = np.bincount(table.subject_index)
     lengths = bucket_lengths(counts)

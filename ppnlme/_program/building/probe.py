@@ -1,36 +1,29 @@
-"""Run a program on every subject at a few points, with code that is quick to compile."""
+"""Run a program on every subject at a few points."""
 
 import copy
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from ppnlme._lanes import Staged
+from ppnlme._lanes import Staged, run
 from ppnlme._program.batch import Batch
 from ppnlme._program.binding import Subject
 from ppnlme._program.parameters import Parameters
 from ppnlme._program.structure import Structure, Values
-from ppnlme._runtime import compiled_quickly, random_stream
+from ppnlme._runtime import random_stream
 
 _RANDOM_POINTS = 3
-
-
-@functools.partial(compiled_quickly, static=1)
-def _run(probe: Staged, values: Values, coordinates: Sequence[Any], groups: Sequence[Subject]) -> list[Any]:
-    return [
-        jax.vmap(lambda point, subject, index=index: probe(index, values, point, subject))(point, group)
-        for index, (point, group) in enumerate(zip(coordinates, groups, strict=True))
-    ]
+_CALLS = 80  # in a fit, most of them to look for outliers
 
 
 class Probe:
     """`Structure.probe` on every subject of a batch."""
 
-    def __init__(self, structure: Structure, parameters: Parameters, batch: Batch) -> None:
+    def __init__(self, structure: Structure, parameters: Parameters, batch: Batch, once: bool = False) -> None:
+        """With `once`, it is to be run at the `random_points` alone."""
         self.structure, self.parameters, self.batch = structure, parameters, batch
+        self.calls = 1 if once else _CALLS
         point = np.zeros(structure.dimension)
         self.staged = Staged(
             structure.probe, [(parameters.starts, point, batch.example(i)) for i in range(len(batch.groups))]
@@ -43,8 +36,11 @@ class Probe:
         return other
 
     def __call__(self, values: Values, coordinates: np.ndarray, groups: Sequence[Subject] | None = None) -> list[Any]:
-        per_group = self.batch.split(coordinates[self.batch.members])
-        return jax.device_get(_run(self.staged, values, per_group, groups or self.batch.groups))
+        per_group = zip(self.batch.split(coordinates[self.batch.members]), groups or self.batch.groups, strict=True)
+        return [
+            run(self.staged, values, *own, shape=index, mapped=(False, True, True), calls=self.calls)
+            for index, own in enumerate(per_group)
+        ]
 
     def density(self, values: Values, coordinates: np.ndarray, groups: Sequence[Subject] | None = None) -> np.ndarray:
         """Per subject of the batch, the joint log-density."""

@@ -11,17 +11,17 @@ from jax import Array
 
 from ppnlme._data import Table
 from ppnlme._distributions import Family
-from ppnlme._lanes import Staged
+from ppnlme._lanes import Staged, run
 from ppnlme._program.binding import Subject
 from ppnlme._program.building.probe import Probe
 from ppnlme._program.populations import refusals
 from ppnlme._program.populations.crossing import check_scales
 from ppnlme._program.populations.split import Split, WithoutPriors
 from ppnlme._program.structure import Structure, Values
-from ppnlme._runtime import compiled_quickly
 
 _TOLERANCE = 1e-9  # of a site's total, as a share of the sum of its terms' sizes: rounding, and no more
 _ADAPTIVE_TOLERANCE = 1e-5  # a solver takes other steps for all subjects together than for one
+_CALLS = 10  # of the whole program, in these checks
 
 
 def check_split(
@@ -37,7 +37,7 @@ def check_split(
     )
 
     def whole(values: Values, coordinates: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
-        return jax.device_get(_run(staged, values, coordinates, columns))
+        return run(staged, values, coordinates, columns, calls=_CALLS)
 
     tolerance = _ADAPTIVE_TOLERANCE if staged.iterates else _TOLERANCE
     sites, points = [*structure.effects, *structure.endpoints], list(probe.random_points(count))
@@ -84,23 +84,20 @@ def _whole(
 
     binding = structure.binding
     arguments = split.arguments(columns.columns, binding.covariates, codes)
-    run = binding.execute(WithoutPriors(split, {}), arguments, values, place)
-    for name in sorted(run.observations.keys() ^ structure.endpoints.keys()):
+    sites = binding.execute(WithoutPriors(split, {}), arguments, values, place)
+    for name in sorted(sites.observations.keys() ^ structure.endpoints.keys()):
         raise refusals.not_always_there(name)
-    terms = {name: effect.log_density + 0 * jnp.sum(effect.value) for name, effect in run.effects.items()}
+    terms = {name: effect.log_density + 0 * jnp.sum(effect.value) for name, effect in sites.effects.items()}
     laws = {
         name: jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, _numbers(site.distribution))])
-        for name, site in run.observations.items()
+        for name, site in sites.observations.items()
     }
-    return {"terms": terms | structure.log_terms(run, columns), "reported": run.reported, "laws": laws}
+    return {"terms": terms | structure.log_terms(sites, columns), "reported": sites.reported, "laws": laws}
 
 
 def _numbers(distribution: Any) -> list[Any]:
     """A user's own distribution may hold other things too."""
     return [leaf for leaf in jax.tree.leaves(distribution) if isinstance(leaf, Array)]
-
-
-_run = compiled_quickly(lambda staged, *arguments: staged(0, *arguments), static=1)
 
 
 def _sums(terms: np.ndarray) -> np.ndarray:

@@ -13,14 +13,13 @@ from numpyro.distributions import biject_to
 
 from ppnlme._data import Table
 from ppnlme._distributions import unwrap
-from ppnlme._lanes import Staged, inputs_used
+from ppnlme._lanes import Staged, inputs_used, run
 from ppnlme._program.binding import Binding, Subject
 from ppnlme._program.blocks import inner_constraint
 from ppnlme._program.populations import refusals
 from ppnlme._program.populations.sites import Sites, inside
 from ppnlme._program.populations.split import Split
 from ppnlme._program.structure import Values
-from ppnlme._runtime import compiled_quickly
 
 
 class Declared(NamedTuple):
@@ -62,16 +61,13 @@ def with_priors(binding: Binding, table: Table, columns: Subject, starts: Values
         used = inputs_used(staged.jaxprs[0], [owner == name for owner in owners])
         if parents := [parent for parent, is_used in zip(sorted(values), used, strict=False) if is_used]:
             raise refusals.literal_count({name: shape}, count) or refusals.second_level(name, parents[0])
-    found = jax.tree.map(np.asarray, _first(staged, values, data))
+    found = run(staged, values, data)
     distributions = {name: _weighted(name, found[name]) for name in split.parameters}
     return Declared(
         {**starts, **{name: found[name].centre for name in distributions}},
         {**supports, **{name: inner_constraint(prior.support) for name, prior in distributions.items()}},
         distributions,
     )
-
-
-_first = compiled_quickly(lambda staged, values, data: staged(0, values, data), static=1)
 
 
 def _effects(binding: Binding, split: Split, table: Table, columns: Subject) -> dict[str, np.ndarray]:

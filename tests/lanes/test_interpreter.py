@@ -1,0 +1,110 @@
+"""NumPy gives what XLA gives, also at the edges, or leaves the trace to XLA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from compiling import compilations
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy import special
+from jax.scipy.linalg import solve_triangular
+
+from ppnlme._lanes import Staged, log, numpy_rules, run
+
+EDGES = np.array([0.0, 0.5, -0.5, 1.0, -1.0, 2.5, -3.0, 0.3, 40.0, -720.0, 1e-160, 1e30, np.inf, -np.inf, np.nan])
+UNARY = """abs ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square tan tanh neg is_finite atan atanh
+    asinh acos asin rsqrt logistic erf erfc erf_inv lgamma round stop_gradient"""
+BINARY = "add sub mul div rem pow max min eq ne lt le gt ge"
+
+
+def of_numbers(x, y, i, j):
+    found = {name: getattr(lax, name)(x) for name in UNARY.split()}
+    found |= {name: getattr(lax, name)(x, y) for name in BINARY.split()}
+    return found | {
+        "whole": [lax.div(i, j), lax.rem(i, j), i // j, i % j, i & j, i | j, i ^ j, ~i, i << 2, i >> 1, i**3],
+        "converted": [x.astype(int), x.astype(np.int32), x.astype(bool), (i > j).astype(float), jnp.rint(x)],
+        "others": [x**-2, lax.clamp(y, x, 1.0), lax.select_n((i % 3).astype(np.int32), x, y, 2.0), log(x)],
+        "placed": [jnp.searchsorted(np.sort(EDGES), x, side, method="compare_all") for side in ("left", "right")],
+        "too small": [jnp.log(x * y), jnp.exp(x) > 0],
+        "versions of JAX differ at 0": lax.digamma(lax.optimization_barrier(x + 1.25)),
+        "slopes": [jax.grad(f)(x) for f in (jnp.tanh, jnp.arctanh, jnp.array, lambda x: x * x)],
+    }
+
+
+def of_arrays(x, fixed, i, rows):
+    square = x[:3, :3] @ x[:3, :3].T + (i - 1) * jnp.eye(3)  # for some, not positive definite
+    modes, options = ("fill", "clip"), [(t, low) for t in (0, 1) for low in (False, True)]
+    return {
+        "shapes": [x.T, x[::-1, 1::2], jnp.tile(x, 2), lax.reshape(x, (20,), (1, 0)), *x, *jnp.split(x, [1, 3], 1)],
+        "joined": [jnp.stack([x, fixed], 1), jnp.concatenate([fixed, x]), lax.pad(x, 1.0 * i, [(1, -1, 2), (0, 2, 0)])],
+        "reduced": [x.sum(0), x.prod(1), x.max(), x.min(1), x.argmax(0), x.argmin(1), (x > 0).all(0), (x > 0).any()],
+        "running": [x.cumsum(1), lax.cumprod(x, reverse=True), lax.cummax(x), lax.cummin(x, 1), x[:0].sum(0)],
+        "sorted": [jnp.sort(x, 0), jnp.argsort(jnp.round(x)), jnp.lexsort(jnp.round(x))],
+        "read": [
+            x[i],
+            fixed[i, 1:],
+            x[rows],
+            x[:, rows],
+            fixed[rows, rows[::-1]],
+            lax.dynamic_slice(x, (i, 1), (2, 3)),
+        ],
+        "past the end": [x.at[rows].get(mode=mode) for mode in modes] + [jnp.take(rows, rows)],
+        "paired": [jnp.take_along_axis(x, rows[:, None], 1), jax.vmap(lambda a, k: a.at[k].add(1.0))(x, rows)],
+        "written": [fixed.at[i].set(x[0]), lax.dynamic_update_slice(fixed, x[:2, :2], (i, i))]
+        + [x.at[:, rows].add(fixed[:, :4], mode=mode) for mode in modes],
+        "products": [x @ fixed.T, jnp.einsum("ij,ik->ikj", x, fixed), jnp.einsum("ij,ij->j", x, fixed)],
+        "roots": [jnp.linalg.cholesky(square), lax.linalg.triangular_solve(x[:, :4], fixed.T, unit_diagonal=True)],
+        "solved": [solve_triangular(x[:, :4], fixed, t, low) for t, low in options],
+        "slope": jax.grad(lambda x: special.logsumexp(x[rows % 4, 1:] * jax.checkpoint(jax.nn.softplus)(x[:, :4])))(x),
+        "scanned": [lax.scan(lambda c, v: (c * i + v, c), fixed[0], x[:n], reverse=n == 3) for n in (0, 3, 4)],
+        "loop": lax.while_loop(lambda c: c[0] < i, lambda c: (c[0] + 1, c[1] * x), (0, fixed)),
+        "composite": [jnp.diag(x[:, :4]), sequential_vmap(jnp.sin)(x)],
+        "branch": lax.switch(i, [lambda: x, lambda: fixed, lambda: x * fixed]),
+    }
+
+
+def primitives(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from primitives(inner)
+
+
+def test_every_rule_gives_what_xla_gives():
+    rng, whole = np.random.default_rng(0), np.arange(len(EDGES)) - 7
+    pairs = [x.ravel() for values in (EDGES, whole) for x in np.meshgrid(values, values)]
+    arrays = rng.normal(size=(8, 4, 5)), rng.normal(size=(4, 5)), np.arange(-1, 7), rng.integers(-6, 7, (8, 4))
+    used = set()
+    for function, args, axes in ((of_numbers, pairs, (0, 0, 0, 0)), (of_arrays, arrays, (0, None, 0, 0))):
+        staged = Staged(function, [[x if axis is None else x[0] for x, axis in zip(args, axes, strict=True)]])
+        with compilations() as compiled:
+            found = run(staged, *args, mapped=[axis == 0 for axis in axes])
+        assert not compiled
+        used |= set(primitives(staged.jaxprs[0].jaxpr))
+        expected = jax.jit(jax.vmap(function, axes))(*args)
+        for (path, ours), theirs in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-14, strict=True, err_msg=str(path))
+    # Some appear only in some versions of JAX, or within other operations.
+    assert {*numpy_rules.PLAIN, *numpy_rules.WITH_PARAMETERS} - used <= {
+        "name",
+        "one_minus_square",
+        "unstack",
+        "lt_to",
+        "le_to",
+    }
+
+
+@pytest.mark.parametrize(
+    ("function", "calls", "expected"),
+    [
+        (lambda x: special.gammainc(1.0, x), 1, 1 - np.exp(-2)),
+        (lambda x: lax.while_loop(lambda y: y < 1234, lambda y: y + 1, x), 1, 1234),
+        (lambda x: 1.2345 * x, 10**6, 2.469),
+    ],
+    ids=["no rule", "a long loop", "many calls"],
+)
+def test_xla_runs_what_numpy_cannot_or_would_be_slow_at(function, calls, expected):
+    with compilations() as compiled:
+        assert run(Staged(function, [(np.ones(()),)]), np.array(2.0), calls=calls) == pytest.approx(expected)
+    assert len(compiled) == 1

@@ -26,6 +26,8 @@ _WAITS: list[str] = []
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _CROWDED = 0.6  # of those; the rest is room for the largest analysis of one model
 _COMPILED, _AS_IMPORTED = WeakSet[Any](), dict[str, dict[Any, Any]]()
+_HITS: list[str] = []  # of JAX's cache on disk
+jax.monitoring.register_event_listener(lambda event, **_: _HITS.append(event) if event.endswith("hits") else None)
 
 
 @contextmanager
@@ -73,24 +75,34 @@ class Compiled:
         key = static, structure, tuple(map(_type_of, leaves)), settings
         if (ready := self._ready.get(key)) is None:
             with self._lock:
-                ready = self._ready[key] = self._ready.get(key) or self._make(args, key)
+                if (ready := self._ready.get(key)) is None:
+                    self._ready[key], result = self._first_call(key, dynamic)
+                    return result
         return ready(*dynamic)
 
-    def _make(self, args: tuple[Any, ...], key: tuple[Any, ...]) -> Any:
+    def _first_call(self, key: tuple[Any, ...], dynamic: tuple[Any, ...]) -> tuple[Any, Any]:
+        """The compiled code and its result."""
         name = lasting(key[0], repr((self._name, key[1:]))) if self._name else None
         with suppress(Exception):  # whatever is wrong with an entry, compiling again cures it
             if (entry := _cache.recall(name)) is not None:
                 if b"lapack" in entry[0]:  # JAX loads these routines only when it first lowers one
                     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-                return serialize_executable.deserialize_and_load(*entry, execution_devices=jax.local_devices()[:1])
+                load: Any = serialize_executable.deserialize_and_load
+                ready = load(*entry, execution_devices=jax.local_devices()[:1])
+                return ready, jax.block_until_ready(ready(*dynamic))
         with busy("tracing"):
-            lowered = self.jitted.lower(*args)
+            lowered = self.jitted.lower(*key[0], *dynamic)
+        hits = len(_HITS)
         with busy("compiling"):
             ready = lowered.compile()
-        with suppress(Exception):  # not all code can be saved
-            if name and b"python_cpu_callback" not in (entry := serialize_executable.serialize(ready))[0]:
+        with suppress(Exception):  # not all code can be saved; what came from JAX's cache is saved with parts missing
+            if (
+                name
+                and hits == len(_HITS)
+                and b"python_cpu_callback" not in (entry := serialize_executable.serialize(ready))[0]
+            ):
                 _cache.keep(name, entry)
-        return ready
+        return ready, ready(*dynamic)
 
     def forget(self) -> None:
         self._ready.clear()

@@ -16,10 +16,11 @@ from jax.extend import core
 
 from ppnlme._lanes.numpy_rules import PLAIN, WITH_PARAMETERS
 from ppnlme._lanes.staging import Staged, is_jaxs_own
-from ppnlme._runtime import compiled_quickly
+from ppnlme._runtime import compiled, compiled_quickly
 
 # In seconds: compiling, by function and by equation; and running with NumPy, by equation and by entry of its result.
 _COMPILING, _COMPILING_EACH, _RUNNING_EACH, _RUNNING_ENTRY = 0.03, 1.2e-3, 3e-6, 2e-9
+_WORTH_OPTIMISING = 2e9  # entries, in all calls together
 _LIKELY_TURNS, _MOST_TURNS = 10, 300  # of a loop that runs until a condition holds
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
 _CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
@@ -48,9 +49,11 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
     mapped = tuple(mapped) or (False,) * len(args)
     leaves = [(x, is_mapped) for arg, is_mapped in zip(args, mapped, strict=True) for x in jax.tree.leaves(arg)]
     closed, cases = staged.jaxprs[shape], next((len(x) for x, is_mapped in leaves if is_mapped), None)
+    entries = calls * staged.size * (cases or 1)
     try:
         plan = _plan(closed)
-        running = calls * (_RUNNING_EACH * plan.equations + _RUNNING_ENTRY * plan.entries * (cases or 1))
+        entries = calls * plan.entries * (cases or 1)
+        running = _RUNNING_EACH * plan.equations * calls + _RUNNING_ENTRY * entries
         if running > _COMPILING + _COMPILING_EACH * staged.size or cases == 0:
             raise _NotWithNumPyError
         arrays = [
@@ -62,7 +65,8 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
         with np.errstate(all="ignore", under="raise"):
             results = plan.function(*arrays)
     except (_NotWithNumPyError, LookupError, TypeError, ValueError):  # a later JAX may name parameters otherwise
-        return jax.tree.map(np.array, _compiled(staged, shape, mapped, *args))
+        function = _optimised if entries > _WORTH_OPTIMISING else _compiled
+        return jax.tree.map(np.array, function(staged, shape, mapped, *args))
     if cases is None:
         results = [x[..., 0].copy() for x in results]
     else:
@@ -70,10 +74,12 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
     return jax.tree.unflatten(jax.tree.structure(staged.shapes[shape]), results)
 
 
-@functools.partial(compiled_quickly, static=3)
-def _compiled(staged: Staged, shape: int, mapped: tuple[bool, ...], *args: Any) -> Any:
+def _with_xla(staged: Staged, shape: int, mapped: tuple[bool, ...], *args: Any) -> Any:
     function = functools.partial(staged, shape)
     return (jax.vmap(function, [0 if x else None for x in mapped]) if any(mapped) else function)(*args)
+
+
+_compiled, _optimised = compiled_quickly(_with_xla, static=3), compiled(_with_xla, static=3)
 
 
 def _plan(closed: Any) -> _Plan:

@@ -101,7 +101,7 @@ def _windows(x: ndarray, indices: ndarray, numbers: Any, sizes: Sequence[int]) -
     return index, inside
 
 
-def _filled(indices: ndarray, offsets: Sequence[int]) -> ndarray:
+def _filled(indices: ndarray, offsets: tuple[int, ...]) -> ndarray:
     return np.expand_dims(np.empty((*indices.shape[:-2], 1), bool), offsets)
 
 

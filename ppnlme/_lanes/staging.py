@@ -29,21 +29,22 @@ _OWN_FOLDERS = (Path(__file__).parents[1], *(Path(jax.__file__).parent / "_src" 
 class Staged:
     """A function of arrays, traced for each of a few sets of shapes. Calling it runs none of the user's Python."""
 
-    def __init__(self, function: Callable[..., Any], examples: Iterable[Sequence[Any]]) -> None:
+    def __init__(self, function: Callable[..., Any], examples: Iterable[Sequence[Any]], rules: str = "") -> None:
+        """`rules` tells functions apart that differ only in derivatives written by hand."""
         with busy("tracing"), sole_use_of_numpyro(validate=True):
             traced = [trace(function, *example) for example in examples]
         self.jaxprs = [_with_own_constants(jaxpr) for jaxpr, _ in traced]
-        self.shapes = [shapes for _, shapes in traced]
+        self.shapes, self._rules = [shapes for _, shapes in traced], rules
 
     @functools.cached_property
     def digest(self) -> str:
-        return digest_of(*(str(jax.tree.structure(shapes)) for shapes in self.shapes), *self.jaxprs)
+        return digest_of(self._rules, *(str(jax.tree.structure(shapes)) for shapes in self.shapes), *self.jaxprs)
 
     @functools.cached_property
     def lasting(self) -> str | None:
         """What stands for it in another process; None if it runs code that a trace does not show."""
         is_plain = all(is_jaxs_own(e) for x in self.jaxprs for e in _equations(x.jaxpr))
-        return self.digest if is_plain and not self.calls_python else None
+        return self.digest if is_plain and not (self.calls_python or self.has_foreign_rules) else None
 
     @property
     def has_foreign_rules(self) -> bool:

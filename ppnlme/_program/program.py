@@ -199,7 +199,9 @@ class Program:
         """Trace `function(values, coordinates, subject, *extra(rows))` for each group, once for each `name`."""
         if name not in self._staged:
             self.check_unchanged()
-            self._staged[name] = _stage(function, self.structure, self.parameters, self.batch, extra)
+            self._staged[name] = _stage(
+                function, self.structure, self.parameters, self.batch, extra, self.density.rules
+            )
         return self._staged[name]
 
     def inspector(self, *fields: str) -> Staged:
@@ -223,8 +225,8 @@ class Program:
         """
         shape = (len(coordinates), len(self.batch.members), 2)
         keys = rng.integers(2**32, size=shape, dtype=np.uint32) if rng else np.zeros(shape, np.uint32)
-        per_group = [self.batch.split(x, axis=1) for x in (coordinates[:, self.batch.members], keys)]
-        run = functools.partial(inspect_all, self.inspector(*fields), dict(values), *per_group)
+        points, bits = (self.batch.split(x, axis=1) for x in (coordinates[:, self.batch.members], keys))
+        run = functools.partial(inspect_all, self.inspector(*fields), dict(values), points, bits)
         results = run(self.batch.groups)
         if self.structure.binding.echoes and (changed := self._with_other_placeholders()):
             for result, other in zip(results, run(changed), strict=True):
@@ -377,11 +379,13 @@ def _stage(
     parameters: Parameters,
     batch: Batch,
     extra: Callable[[int], tuple] = lambda rows: (),
+    rules: str = "",
 ) -> Staged:
     point = np.zeros(structure.dimension)
     staged = Staged(
         function,
         [(parameters.starts, point, batch.example(i), *extra(p.shape[1])) for i, p in enumerate(batch.positions)],
+        rules,
     )
     hash(staged)  # now, before an array that the program has read can change
     return staged

@@ -2,13 +2,18 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import compilations
 from numpyro import deterministic, param, sample, validation_enabled
 from numpyro.distributions import Normal, constraints
+from scipy.optimize import minimize
+from scipy.stats import norm
+from small_fits import fit_trial, trial, trial_fit
 from small_programs import build, level, noise, ragged
 
 import ppnlme
@@ -85,24 +90,60 @@ def test_threads_that_trace_at_once_see_the_same_program():
         assert list(pool.map(trace_again, range(4))) == [program.density.joint] * 4
 
 
-def test_an_equal_program_on_other_values_compiles_nothing(caplog):
+def test_an_equal_program_on_other_values_compiles_nothing():
     def defined_anew():
         def model(t, y=None):
             sample("y", noise(deterministic("prediction", 1.2345 * level() * t)), obs=y)
 
         return model
 
-    def compilations(**options):
-        caplog.clear()
-        with jax.log_compiles():
+    def compiled(**options):
+        with compilations() as names:
             program = build(defined_anew(), **options)
             prediction(program)
             program.simulate(program.parameters.starts, np.random.default_rng(0))
-        return program.density, sum("Compiling" in record.message for record in caplog.records)
+        return program.density, names
 
-    first, compiled = compilations()
-    assert compiled > 0
-    assert compilations(data=ragged().assign(y=lambda d: 2 * d.y), init={"median": 3.0}) == (first, 0)
+    first, names = compiled()
+    assert names == ["jit(generate_all)"]  # the checks run with NumPy
+    assert compiled(data=ragged().assign(y=lambda d: 2 * d.y), init={"median": 3.0}) == (first, [])
+
+
+@pytest.mark.optimised
+def test_other_fixed_values_starts_or_a_little_less_data_compile_nothing():
+    fit, data = trial_fit(), trial()
+    fewer = data[~data.ID.isin(["s03", "s17"])].drop(index=[0, 40, 41])
+    with compilations() as names:
+        held = [fit_trial(data, fixed=fixed) for fixed in ({"rate": 0.25}, {"beta": 0.0, "omega2": 0.0})]
+        other = fit_trial(fewer, init={"median": 20.0})
+    assert not names
+    assert all(x.converged for x in (*held, other))
+    assert held[1].log_likelihood < held[0].log_likelihood < fit.log_likelihood
+    # Without random effects, the likelihood is a sum over rows.
+    values, seen = held[1].summary()["estimate"], data.dropna()
+
+    def log_likelihood(median, rate, sigma):
+        mean = median * np.exp(-rate * seen.t)
+        return norm.logpdf(seen.y, mean, sigma * mean).sum()
+
+    best = minimize(lambda x: -log_likelihood(*x), [10, 0.2, 0.5], method="Nelder-Mead")
+    np.testing.assert_allclose(values[["median", "rate", "sigma"]], best.x, rtol=5e-3)
+
+
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_changed_derivative_is_another_program(kind):
+    def program(slope):
+        double = kind(lambda x: 2 * x)
+        if kind is jax.custom_jvp:
+            double.defjvps(lambda tangent, *_: slope * tangent)
+        else:
+            double.defvjp(lambda x: (2 * x, None), lambda _, cotangent: (slope * cotangent,))
+        return build(lambda t, y=None: sample("y", noise(double(level()) * t), obs=y))
+
+    right, same, wrong = map(program, (2.0, 2.0, 3.0))
+    assert replace(wrong.density, fast=True) != right.density == same.density
+    assert wrong.inspector("mean") != right.inspector("mean") == same.inspector("mean")
+    assert right.density.joint.lasting is None
 
 
 def test_float64_is_used_and_the_callers_setting_is_left_alone():

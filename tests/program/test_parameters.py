@@ -7,6 +7,7 @@ from numpyro.distributions import constraints as c
 from small_programs import build, level, noise
 
 from ppnlme import ModelError
+from ppnlme._lanes import run
 from ppnlme._program import Parameters
 
 COVARIANCE = np.array([[1.0, 0.3, 0.1], [0.3, 2.0, -0.4], [0.1, -0.4, 0.5]])
@@ -62,6 +63,24 @@ def test_every_constraint_is_enforced_and_inverted():
     np.testing.assert_allclose(found.jacobian(point), np.transpose(slopes), atol=1e-7)
     # A boundary is reported under the name of the coordinate's owner, which must therefore move with it.
     assert np.all(found.jacobian(point)[found.owners, np.arange(found.size)] != 0)
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {},
+        {"covariance[1,0]": 0.0, "covariance[2,2]": 3.0, "unit[1]": 1.0, "cholesky[1,0]": 0.0, "correlation[2,1]": 0.1},
+        {"covariance[1,1]": 0.0, "covariance[1,0]": 0.0, "covariance[2,1]": 0.0, "below": -4.0},
+        {name: case[1] for name, case in CASES.items() if name != "interval"},
+    ],
+)
+def test_one_function_gives_the_values_whatever_is_fixed(fixed):
+    found = parameters(*CASES, fixed=fixed)
+    point, holding = np.random.default_rng(0).normal(size=found.size), found.holding
+    wide = holding.template.copy()
+    wide[holding.free] = point
+    assert holding.constrain == parameters(*CASES).holding.constrain
+    np.testing.assert_allclose(found.layout.flatten(run(holding.constrain, wide)), found.scalars(point), atol=1e-14)
 
 
 def test_a_share_that_vanishes_is_the_one_that_is_named():

@@ -1,79 +1,37 @@
 """Non-linear mixed-effects models as NumPyro programs, with fast and honest uncertainty."""
 
-from importlib.metadata import version
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from ppnlme import datasets, diagnostics, pk, plots
-from ppnlme._catalogue import import_catalogue
-from ppnlme._data import censoring_limits, follow_up
-from ppnlme._distributions import Censored
-from ppnlme._errors import ConvergenceWarning, DataError, DataWarning, ModelError
-from ppnlme._estimation import Fit, fit
-from ppnlme._files import read_table
-from ppnlme._inference.bootstrap import Bootstrap, bootstrap
-from ppnlme._inference.comparison import compare_models
-from ppnlme._inference.confint import ConfidenceIntervals, confint
-from ppnlme._inference.influence import Influence, influence
-from ppnlme._inference.likelihood_ratio import LikelihoodRatioTest, likelihood_ratio_test
-from ppnlme._inference.posterior import Posterior, posterior
-from ppnlme._inference.profile import Profile, profile
-from ppnlme._inference.sir import SIR, sir
-from ppnlme._inference.stability import Stability, stability
-from ppnlme._inference.wald import Asymptotic, asymptotic
-from ppnlme._program import population
-from ppnlme._report import report, table
-from ppnlme._results import Derived, compare, load
-from ppnlme._simulation import Forecast, forecast, predict, simulate
-from ppnlme._study import CoverageStudy, coverage_study, evaluate_design
+from ppnlme._catalogue import find_catalogue
 
-__version__ = version("ppnlme")
-models = import_catalogue()
+_MODULES = ("datasets", "diagnostics", "models", "pk", "plots")
+__version__: str
+find_catalogue()
 
-__all__ = [
-    "SIR",
-    "Asymptotic",
-    "Bootstrap",
-    "Censored",
-    "ConfidenceIntervals",
-    "ConvergenceWarning",
-    "CoverageStudy",
-    "DataError",
-    "DataWarning",
-    "Derived",
-    "Fit",
-    "Forecast",
-    "Influence",
-    "LikelihoodRatioTest",
-    "ModelError",
-    "Posterior",
-    "Profile",
-    "Stability",
-    "asymptotic",
-    "bootstrap",
-    "censoring_limits",
-    "compare",
-    "compare_models",
-    "confint",
-    "coverage_study",
-    "datasets",
-    "diagnostics",
-    "evaluate_design",
-    "fit",
-    "follow_up",
-    "forecast",
-    "influence",
-    "likelihood_ratio_test",
-    "load",
-    "models",
-    "pk",
-    "plots",
-    "population",
-    "posterior",
-    "predict",
-    "profile",
-    "read_table",
-    "report",
-    "simulate",
-    "sir",
-    "stability",
-    "table",
-]
+if TYPE_CHECKING:
+    from ppnlme import datasets as datasets
+    from ppnlme import diagnostics as diagnostics
+    from ppnlme import pk as pk
+    from ppnlme import plots as plots
+    from ppnlme._public import *  # noqa: F403
+
+    models: Any
+else:
+
+    def __getattr__(name: str) -> Any:
+        """A name is imported when it is first used: JAX and pandas take seconds, and `--help` needs neither."""
+        if name in _MODULES:
+            return import_module(f"ppnlme.{name}")
+        if name == "__version__":
+            return import_module("importlib.metadata").version("ppnlme")
+        if name == "__all__" or not name.startswith("_"):
+            public = import_module("ppnlme._public")
+            globals().update({x: getattr(public, x) for x in public.__all__ if x not in globals()})
+            globals()["__all__"] = sorted([*public.__all__, *_MODULES])
+        if name not in globals():
+            raise AttributeError(f"module 'ppnlme' has no attribute {name!r}", name=name, obj=import_module("ppnlme"))
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

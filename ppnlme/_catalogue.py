@@ -6,18 +6,20 @@ the clone's own `ppnlme` folder to the installed one, and there it is missing.
 
 import importlib.util
 import sys
-from importlib import import_module
+from importlib.machinery import ModuleSpec
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
-_NAME = "ppnlme.models"
+_BESIDE = Path(__file__).resolve().parents[1] / "models" / "__init__.py"
 
 
-def import_catalogue() -> ModuleType:
-    beside = Path(__file__).resolve().parents[1] / "models" / "__init__.py"
-    if importlib.util.find_spec(_NAME) is None and beside.is_file():
-        spec = importlib.util.spec_from_file_location(_NAME, beside)
-        assert spec and spec.loader
-        sys.modules[_NAME] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules[_NAME])
-    return import_module(_NAME)
+class _InClone:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        is_ours = name == "ppnlme.models" and _BESIDE.is_file()
+        return importlib.util.spec_from_file_location(name, _BESIDE) if is_ours else None
+
+
+def find_catalogue() -> None:
+    """Python asks this finder last, so only if the catalogue is not installed."""
+    if not (Path(__file__).parent / "models").is_dir():
+        sys.meta_path.append(_InClone())

@@ -21,7 +21,7 @@ from jax.experimental import serialize_executable
 
 from ppnlme import _cache
 
-WATCHERS: list[Callable[[str], None]] = []  # each is told "tracing", "compiling", or "" when the wait is over
+WATCHERS: list[Callable[[str], Any]] = []  # each is told "tracing", "compiling", or "" when the wait is over
 _WAITS: list[str] = []
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _CROWDED = 0.6  # of those; the rest is room for the largest analysis of one model

@@ -1,6 +1,7 @@
 """ppnlme in other surroundings: a clone, another encoding, the user's own JAX settings, a damaged cache."""
 
 import ast
+import contextlib
 import io
 import os
 import shutil
@@ -16,8 +17,8 @@ import pyarrow
 import pytest
 
 import ppnlme
-from ppnlme import _cache, _compiling
-from ppnlme._cli import main
+from ppnlme import _cache, _compiling, _estimation, _execution, _sampling
+from ppnlme._cli import analysis, commands, main
 from ppnlme._execution.shipping import pack, unpack
 from ppnlme._runtime import compiled_quickly, double_precision
 
@@ -204,3 +205,37 @@ _compiling.make_room()
 assert maps() < (counts[0] + counts[-1]) / 2
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_help_imports_no_numerical_library_and_offers_what_the_library_has():
+    script = """import sys
+from ppnlme._cli import main
+for command in ("", *main.commands):
+    main([*command.split(), "--help"], standalone_mode=False)
+assert not {"jax", "numpy", "pandas"} & set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+    assert (commands.METHODS, set(commands.KERNELS)) == (analysis.METHODS, set(_sampling.KERNELS))
+    assert commands.PRECISION == _estimation.PRECISION
+    assert (commands.MAX_TASKS, commands.MAX_WORKERS) == (_execution.MAX_TASKS, _execution.MAX_WORKERS)
+
+
+def test_every_public_name_is_there_when_it_is_asked_for():
+    exec("from ppnlme import *", found := {})
+    assert {"fit", "Fit", "models", "pk", "plots"} <= set(ppnlme.__all__) == found.keys() - {"__builtins__"}
+    assert {*ppnlme.__all__, "__version__"} == set(dir(ppnlme))
+    with pytest.raises(AttributeError, match="has no attribute 'fitt'"):
+        ppnlme.fitt  # noqa: B018
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_the_progress_line_says_when_jax_traces_and_compiles(monkeypatch, counted):
+    monkeypatch.setattr(sys, "stderr", screen := type("Terminal", (io.StringIO,), {"isatty": lambda _: True})())
+    with double_precision(), contextlib.ExitStack() as stack:
+        if counted:
+            stack.callback(_execution.Progress(3, 0, "work", True).close, 3)
+        else:
+            stack.enter_context(_execution.passing_line("work", True))
+        compile_something(6)
+    said = [line.strip().rstrip("]").split()[-1] for line in screen.getvalue().split("\r") if line.strip()]
+    assert [word for word in said if word.endswith("ing")] == ["tracing", "compiling"] and said[-1] != "compiling"
+    assert not _compiling.WATCHERS

@@ -7,7 +7,7 @@ summary.csv, report.html
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ppnlme import _estimation as estimation
+from ppnlme import _public  # noqa: F401, so that every kind of result can be loaded
 from ppnlme._cli.model_file import in_brief
 from ppnlme._data import load_table
 from ppnlme._errors import ConvergenceWarning, DataError, ModelError
@@ -24,11 +25,11 @@ from ppnlme._estimation import PRECISION, Fit
 from ppnlme._files import Data, TableOptions
 from ppnlme._inference.bootstrap import METHODS as BOOTSTRAPS
 from ppnlme._inference.bootstrap import Bootstrap, bootstrap, replicator, require_applicable
-from ppnlme._inference.confint import confint
+from ppnlme._inference.confint import confint, confint_first
 from ppnlme._inference.posterior import Posterior, posterior
 from ppnlme._program import Model, Program
 from ppnlme._report import report
-from ppnlme._results import load, write_csv
+from ppnlme._results import compare, format_number, load, write_csv
 from ppnlme._runtime import double_precision
 
 METHODS = ("confint", *BOOTSTRAPS, "bayes")
@@ -204,3 +205,13 @@ def _with_its_warnings(result: Any) -> Any:
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def comparison(results: Sequence[Any]) -> str:
+    """Each parameter's estimate, standard error and 95% limits, with a line per method."""
+    table = compare(*confint_first(results)).to_dataframe(dim_order=["parameter", "method"])
+    text = table.to_string(float_format=format_number, index_names=False, na_rep="n/a")
+    cure = "the rows of confint" if any(result.method == "confint" for result in results) else "--method confint"
+    advice = "\n".join(dict.fromkeys(line for result in results for line in result.advice()))
+    heading = "Standard errors and 95% intervals (fit: Wald, from the observed information)"
+    return "\n\n".join(filter(None, [heading, text, advice.replace("ppnlme.confint(fit)", cure)]))

@@ -10,18 +10,13 @@ from typing import Any
 
 import click
 
-from ppnlme._cli.analysis import METHODS, Analysis
-from ppnlme._cli.model_file import CATALOGUE, find_model, model_path
-from ppnlme._cli.terminal import Commands, comparison, plain_messages
-from ppnlme._estimation import PRECISION
-from ppnlme._execution import MAX_TASKS, MAX_WORKERS
-from ppnlme._figures import forest
-from ppnlme._files import TableOptions
-from ppnlme._inference.confint import confint_first
-from ppnlme._program import population
-from ppnlme._results import atomic_path
-from ppnlme._sampling import KERNELS
-from ppnlme.datasets import theophylline
+from ppnlme._cli.model_file import catalogue, find_model, model_path
+from ppnlme._cli.terminal import Commands, plain_messages
+
+# The library's own, as a test checks. Importing it takes seconds, so only a command that computes does so.
+METHODS = ("confint", "case", "par", "np", "cnp", "bayes")
+KERNELS = ("importance", "mh", "nuts")
+PRECISION, MAX_TASKS, MAX_WORKERS = 0.03, 1_000_000, 4096
 
 _AFTER_THE_DEMO = """\
 That was a model of theophylline in 12 people: absorption (ka), volume (V) and clearance (CL), their
@@ -76,6 +71,10 @@ def _methods(context: click.Context, option: click.Parameter, given: tuple[str, 
     return names
 
 
+def _in_catalogue(context: click.Context, argument: click.Parameter, name: str | None) -> str | None:
+    return None if name is None else click.Choice(catalogue().__all__).convert(name, argument, context)
+
+
 def _repeated(*names: str, metavar: str, help: str, convert: Callable[[str], Any] | None = None) -> Any:
     callback = convert and _assignments(convert)
     return click.option(*names, metavar=metavar, multiple=True, callback=callback, help=f"{help} Repeatable.")
@@ -108,9 +107,15 @@ def main() -> None:
 @_replicates
 def demo(folder: Path, replicates: int) -> None:
     """Fit the theophylline data, and compare the recommended interval with the four bootstraps."""
+    from ppnlme._cli.analysis import Analysis, comparison
+    from ppnlme._figures import forest
+    from ppnlme._inference.confint import confint_first
+    from ppnlme._results import atomic_path
+    from ppnlme.datasets import theophylline
+
     with plain_messages():
         methods = ("confint", "cnp", "case", "par", "np")
-        analysis = Analysis(CATALOGUE.oral, theophylline(), folder.expanduser(), methods, replicates)
+        analysis = Analysis(catalogue().oral, theophylline(), folder.expanduser(), methods, replicates)
         results = analysis.run(_say, show=lambda fit: click.echo(fit.heading()))
         with atomic_path(analysis.folder / "forest.png") as temporary:
             forest(*confint_first(results)).savefig(temporary, dpi=150)
@@ -172,6 +177,10 @@ def run(
     """
     if options["strata"] and "case" not in options["methods"]:
         raise click.UsageError("--strata applies to the case bootstrap only. Add case to --method.")
+    from ppnlme._cli.analysis import Analysis, comparison
+    from ppnlme._files import TableOptions
+    from ppnlme._program import population
+
     table_options = {
         field.name: options.pop(field.name) for field in dataclasses.fields(TableOptions) if field.name in options
     }
@@ -186,16 +195,16 @@ def run(
 
 
 @main.command()
-@click.argument("name", required=False, type=click.Choice(CATALOGUE.__all__), metavar="[NAME]")
+@click.argument("name", required=False, metavar="[NAME]", callback=_in_catalogue)
 def models(name: str | None) -> None:
     """List the catalogue, or print the file of the model NAME, to copy and change."""
     if name:
-        module: Any = inspect.getmodule(getattr(CATALOGUE, name))
+        module: Any = inspect.getmodule(getattr(catalogue(), name))
         click.echo(inspect.getsource(module), nl=False)
         return
     rows = []
-    for listed in CATALOGUE.__all__:
-        model = getattr(CATALOGUE, listed)
+    for listed in catalogue().__all__:
+        model = getattr(catalogue(), listed)
         columns = ", ".join("dosing records" if x == "events" else x for x in inspect.signature(model).parameters)
         rows.append((listed, f"{model.__doc__.splitlines()[0]} Columns: {columns}."))
     formatter = click.get_current_context().make_formatter()

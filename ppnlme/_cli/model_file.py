@@ -4,27 +4,30 @@ import difflib
 import inspect
 import sys
 import traceback
+from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from ppnlme._catalogue import import_catalogue
 from ppnlme._errors import ModelError
-from ppnlme._program import Model
-
-CATALOGUE = import_catalogue()
 
 
-def find_model(name: str) -> Model:
+def catalogue() -> Any:
+    return import_module("ppnlme.models")
+
+
+def find_model(name: str) -> Callable[..., Any]:
     """The program that `name` stands for. A file is run as Python, and may import the files beside it.
 
     >>> find_model("emax").__name__
     'emax'
     """
-    if name in CATALOGUE.__all__:
-        return getattr(CATALOGUE, name)
+    if name in catalogue().__all__:
+        return getattr(catalogue(), name)
     path = model_path(name)
     if path is None:
-        close = difflib.get_close_matches(name.lower(), CATALOGUE.__all__, n=1)
+        close = difflib.get_close_matches(name.lower(), catalogue().__all__, n=1)
         raise ModelError(
             f"The catalogue has no model {name!r}. {f'Did you mean {close[0]}? ' if close else ''}"
             "`ppnlme models` lists them. For your own, write file.py:function."

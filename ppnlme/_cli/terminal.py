@@ -1,7 +1,7 @@
-"""What the command line prints: warnings and errors as plain sentences, and the table that compares methods."""
+"""What the command line prints: warnings and errors as plain sentences."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,7 @@ import click
 
 from ppnlme._cli.model_file import in_brief, place_in
 from ppnlme._errors import ConvergenceWarning, DataError, DataWarning, ModelError
-from ppnlme._inference.confint import confint_first
 from ppnlme._printable import spell_on_standard_streams
-from ppnlme._results import compare, format_number
 
 _INTERRUPTED = 130  # what a shell reports after Ctrl-C
 # The library's messages give cures in Python.
@@ -81,13 +79,3 @@ def with_flags(message: str) -> str:
     """
     flags = [f"{option.rstrip('=')} is {flag}" for option, flag in _FLAGS.items() if option in message]
     return f"{message}\nOn the command line, {'; '.join(flags)}." if flags else message
-
-
-def comparison(results: Sequence[Any]) -> str:
-    """Each parameter's estimate, standard error and 95% limits, with a line per method."""
-    table = compare(*confint_first(results)).to_dataframe(dim_order=["parameter", "method"])
-    text = table.to_string(float_format=format_number, index_names=False, na_rep="n/a")
-    cure = "the rows of confint" if any(result.method == "confint" for result in results) else "--method confint"
-    advice = "\n".join(dict.fromkeys(line for result in results for line in result.advice()))
-    heading = "Standard errors and 95% intervals (fit: Wald, from the observed information)"
-    return "\n\n".join(filter(None, [heading, text, advice.replace("ppnlme.confint(fit)", cure)]))

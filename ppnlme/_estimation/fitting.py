@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ppnlme._data import Table, load_table
 from ppnlme._errors import ConvergenceWarning, ModelError, brief
@@ -16,6 +15,7 @@ from ppnlme._estimation.findings import doubts, findings, named
 from ppnlme._estimation.outliers import gross_outliers
 from ppnlme._estimation.result import Fit
 from ppnlme._estimation.search import estimate
+from ppnlme._execution import passing_line
 from ppnlme._files import Data, TableOptions
 from ppnlme._optimise import Evaluation, draws
 from ppnlme._program import Earlier, Labels, Model, Program, describe, name_of, source_of
@@ -147,7 +147,8 @@ def _fit(
         raise ValueError(f"kernel must be one of {', '.join(map(repr, _KERNELS))}, not {brief(kernel)}.")
     check_precision(precision)
     random_stream(seed)
-    program = Program.build(model, table, init, fixed, labels=labels, earlier=earlier)
+    with passing_line("fit", progress):
+        program = Program.build(model, table, init, fixed, labels=labels, earlier=earlier)
     result = fit_program(program, kernel, precision, seed, progress)
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=4 if earlier is None else 5)
@@ -169,7 +170,7 @@ def fit_program(
     parameters, path = program.parameters, list[tuple[np.ndarray, float, int]]()
     if parameters.size == 0:
         raise ModelError("Every parameter is fixed, so there is nothing to estimate. Leave at least one out of fixed=.")
-    with tqdm(desc="fit", unit=" iterations", disable=None if progress else True, leave=False) as bar:
+    with passing_line("fit", progress, "iterations") as bar:
 
         def report(evaluation: Evaluation) -> None:
             path.append((evaluation.point, evaluation.value, draws(evaluation.effort)))

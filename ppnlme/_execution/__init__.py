@@ -3,7 +3,7 @@
 from ppnlme._execution.checkpoint import MADE_BY, Checkpoint, Identity, differences
 from ppnlme._execution.cores import usable_cores
 from ppnlme._execution.memory import usable_memory
-from ppnlme._execution.progress import Progress
+from ppnlme._execution.progress import Progress, passing_line
 from ppnlme._execution.runner import MAX_TASKS, MAX_WORKERS, check_count, run_tasks
 from ppnlme._execution.tasks import Job, Outcome, Task, perform
 
@@ -19,6 +19,7 @@ __all__ = [
     "Task",
     "check_count",
     "differences",
+    "passing_line",
     "perform",
     "run_tasks",
     "usable_cores",

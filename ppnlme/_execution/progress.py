@@ -2,9 +2,12 @@
 
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from tqdm import tqdm
+
+from ppnlme._compiling import WATCHERS
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 600.0
 _COUNTS = "{n_fmt}/{total_fmt} [{elapsed} elapsed, {remaining} left{postfix}]"
@@ -19,7 +22,7 @@ class Progress:
         self._enabled = enabled and sys.stderr is not None
         self._started, self._pause = time.monotonic(), _FIRST_PAUSE
         self._next_line = self._started + self._pause
-        self._bar = None
+        self._bar, self._waiting = None, ""
         if self._enabled and _is_interactive():
             self._bar = tqdm(
                 total=total,
@@ -31,6 +34,7 @@ class Progress:
                 miniters=0,
                 smoothing=0,  # Tasks vary at random, so the mean speed predicts best.
             )
+            WATCHERS.append(self._watch)
 
     def restart_clock(self) -> None:
         """Leave the time spent so far, on compiling, out of the estimate of the time left."""
@@ -41,8 +45,7 @@ class Progress:
     def show(self, done: int, note: str = "") -> None:
         """Report that `done` tasks are finished in all."""
         if self._bar is not None:
-            if note != (self._bar.postfix or ""):
-                self._bar.set_postfix_str(note)
+            _set_note(self._bar, self._waiting or note)
             self._bar.update(done - self._bar.n)
         elif self._enabled and time.monotonic() >= self._next_line:
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
@@ -52,16 +55,39 @@ class Progress:
     def close(self, done: int) -> None:
         """Leave the final count on the screen, or in the log."""
         if self._bar is not None:
+            WATCHERS.remove(self._watch)
+            self._waiting = ""
             self.show(done)
             self._bar.close()
         elif self._enabled:
             self._write_line(done, "")
+
+    def _watch(self, doing: str) -> None:
+        self._waiting = doing
+        _set_note(self._bar, doing)
 
     def _write_line(self, done: int, note: str) -> None:
         elapsed = time.monotonic() - self._started
         counts = tqdm.format_meter(done, self._total, elapsed, bar_format=_COUNTS, postfix=note, initial=self._initial)
         with suppress(OSError):  # A closed pipe or a full log must not end the run.
             print(self._prefix + counts, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def passing_line(label: str, enabled: bool, unit: str = "", total: int | None = None) -> Iterator[tqdm]:
+    """A line on a terminal, gone when the work is done, that counts in `unit`s and says when JAX traces or compiles."""
+    form, disable = None if unit else "{desc}: [{elapsed}{postfix}]", None if enabled else True
+    with tqdm(desc=label, total=total, unit=f" {unit}", bar_format=form, disable=disable, leave=False) as bar:
+        WATCHERS.append(watch := lambda doing: bar.disable or _set_note(bar, doing))
+        try:
+            yield bar
+        finally:
+            WATCHERS.remove(watch)
+
+
+def _set_note(bar: tqdm, note: str) -> None:
+    if note != (bar.postfix or ""):
+        bar.set_postfix_str(note)
 
 
 def _is_interactive() -> bool:

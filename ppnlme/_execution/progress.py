@@ -78,7 +78,7 @@ def passing_line(label: str, enabled: bool, unit: str = "", total: int | None = 
     """A line on a terminal, gone when the work is done, that counts in `unit`s and says when JAX traces or compiles."""
     form, disable = None if unit else "{desc}: [{elapsed}{postfix}]", None if enabled else True
     with tqdm(desc=label, total=total, unit=f" {unit}", bar_format=form, disable=disable, leave=False) as bar:
-        WATCHERS.append(watch := lambda doing: bar.disable or _set_note(bar, doing))
+        WATCHERS.append(watch := lambda doing: None if bar.disable else _set_note(bar, doing))
         try:
             yield bar
         finally:

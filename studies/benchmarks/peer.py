@@ -1,4 +1,4 @@
-"""nlmixr2 as a peer. It is optional: `micromamba create -p FOLDER -c conda-forge r-nlmixr2 compilers make` installs it."""
+"""nlmixr2 as an optional peer. conda-forge has it as r-nlmixr2, and it needs a C and a C++ compiler and make."""
 
 import json
 import math

@@ -16,7 +16,9 @@ from ppnlme._errors import brief
 
 # Replicates fill the cores; splitting one small kernel between threads would only make them wait for each other. Older
 # versions of XLA drop optimisation barriers before they fuse, and then compute shared expressions many times over.
+# A higher level of optimisation compiles for half as long again, and its code is no faster.
 _COMPILER_OPTIONS = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",

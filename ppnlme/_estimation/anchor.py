@@ -59,7 +59,7 @@ class Anchor(NamedTuple):
     def frames(self, program: Program, members: np.ndarray | None = None) -> Frame:
         """In chunks, as the E step takes them. With `members`, for these subjects in the slots."""
         members = program.batch.members if members is None else members
-        return jax.device_put(jax.tree.map(lambda x: to_chunks(program.batch, x[members]), self.frame))
+        return jax.tree.map(lambda x: to_chunks(program.batch, x[members]), self.frame)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As files hold them. Checkpoints know a fit by a digest of these, in this order."""

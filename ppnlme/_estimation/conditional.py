@@ -94,6 +94,7 @@ def run_chains(program: Program, anchor: Anchor, count: int, rng: np.random.Gene
     """Enough rounds for `count` draws of each subject."""
     if program.dimension == 0:
         return Paths(np.zeros((-(-count // LANES), LANES, program.subjects, 0)))
+    program = replace(program, batch=program.batch.for_draws)
     frames, rounds, divergences = anchor.frames(program), [], 0
     chains, density = first_chains(frames, rng), program.density.general
     point = program.density.widened(anchor.maximum.point)

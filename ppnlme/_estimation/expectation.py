@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import identity, linalg, log_determinant, solve, store, transform
+from ppnlme._lanes import identity, log_determinant, rows, solve, store, total, transform
 from ppnlme._program import Density, Subject, Target
 from ppnlme._runtime import as_key, compiled
-from ppnlme._sampling import COMPONENTS, KERNELS, PROPOSALS, Chains, Frame, Kernel, learn, locate, refit
+from ppnlme._sampling import COMPONENTS, KERNELS, MIXED, Chains, Frame, Kernel, learn, locate, refit
 
 LANES = 32  # draws per subject in a block
 _ALL_PAIRS = 6  # with more effects than this, only those of one site are paired
@@ -36,6 +36,9 @@ class Subjects(NamedTuple):
     divergences: Array  # of NUTS
     score: Array
     error: Array  # one draw of the Monte Carlo error of the score
+
+
+_SCALARS = len(Subjects._fields) - 2
 
 
 def control_count(site_sizes: Sequence[int]) -> int:
@@ -58,45 +61,68 @@ def expect(
     chains: Chains | None,
     control: Array,
 ) -> tuple[Array, Frame, Chains | None]:
-    """One E step, chunk by chunk. `control` holds the bits of a key, the number of blocks of draws in each half, and
-    whether to find the modes exactly.
+    """One E step, chunk by chunk. `control` holds the bits of a key, the number of blocks of draws, whether to find the
+    modes exactly, and the range of chunks to do.
 
     The first result packs `Subjects` into one array, which `unpack` reads: each transfer to the host has a fixed cost.
     """
     chunks, size, chunk_size = frames.mode.shape
-    targets, key, blocks = density.at(point, groups, chunk_size), as_key(control[:2]), control[2].astype(int)
-    exact = control[3] > 0
+    targets, (blocks, exact, first, stop) = density.at(point, groups, chunk_size), control[2:]
 
-    def of_chunk(arguments: tuple[Array, Frame, Chains | None]) -> tuple[Subjects, Frame, Chains | None]:
-        chunk, frame, own = arguments
-        if size == 0:
-            return _without_effects(targets(chunk), chunk_size), frame, own
+    def of_chunk(chunk: Array) -> tuple[Array, Frame, Chains | None]:
+        frame, own = jax.tree.map(lambda x: x[chunk], (frames, chains))
+        target, key = targets(chunk.astype(int)), as_key(control[:2] + chunk)
         start = own or Chains(jnp.zeros((size, chunk_size, LANES)), jnp.ones(chunk_size), *jnp.zeros((2, chunk_size)))
-        pairs, chunk_key = control_pairs(density.site_sizes), jax.random.fold_in(key, chunk)
-        subjects, frame, end = _expect_chunk(
-            targets(chunk), KERNELS[kernel], pairs, frame, start, chunk_key, blocks, exact
-        )
-        return subjects, frame, own and end
+        if size:
+            pairs = control_pairs(density.site_sizes)
+            found, frame, start = _expect_chunk(target, KERNELS[kernel], pairs, frame, start, key, blocks, exact > 0)
+        else:
+            found = _without_effects(target, chunk_size)
+        return jnp.vstack([*found[:-2], *(target.chain_rule.T @ x for x in found[-2:])]), frame, own and start
 
-    subjects, frames, chains = lax.map(of_chunk, (jnp.arange(chunks), frames, chains))
-    subjects = jax.tree.map(lambda x: x.reshape(chunks * chunk_size, *x.shape[2:]), subjects)
-    return jnp.column_stack(subjects), frames, chains
+    def add_chunk(chunk: Array, done: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, own: lax.dynamic_update_index_in_dim(whole, own, chunk, 0), done, of_chunk(chunk)
+        )
+
+    packed = jnp.zeros((chunks, _SCALARS + 2 * targets(first.astype(int)).chain_rule.shape[1], chunk_size))
+    return lax.fori_loop(first, stop, add_chunk, (packed, frames, chains))
 
 
 def _without_effects(target: Target, subjects: int) -> Subjects:
     value, _, score = target.value_force_and_score(jnp.zeros((0, subjects, 1)))
-    score = score[..., 0].T @ target.chain_rule
     none, failures = jnp.zeros(subjects), jnp.isnan(value[:, 0]).astype(float)
-    return Subjects(value[:, 0], none, jnp.full(subjects, jnp.inf), failures, none, score, 0 * score)
+    return Subjects(value[:, 0], none, jnp.full(subjects, jnp.inf), failures, none, score[..., 0], 0 * score[..., 0])
 
 
-class _Sums(NamedTuple):
-    """Weighted sums over draws. The features are 1, x, the controls and the score."""
+class _Plan(NamedTuple):
+    """Which weighted sums over the draws are needed. Each is of the product of two *features*, which are 1, x, the
+    controls, the score, the weight itself, and a mark of failure. Each feature is the product of two *factors*, which
+    are 1, the weight's root, x, the deviation from the frame's centre, the force and the score."""
 
-    products: Array  # (halves, subjects, features but the score, features)
-    by_component: Array  # of (1, u − centre) with itself: (subjects, components × (1 + effects), 1 + effects)
-    squared_weights: Array  # (subjects, lanes)
-    failures: Array
+    factors: np.ndarray  # (2, features)
+    constants: np.ndarray  # per feature, what is added to that product
+    features: np.ndarray  # (2, sums)
+    places: np.ndarray  # (features, features): the number of each pair's sum
+
+    @classmethod
+    def of(cls, pairs: list[int], scores: int) -> "_Plan":
+        size = len(pairs)
+        x, deviation, force, score = np.split(2 + np.arange(3 * size + scores), [size, 2 * size, 3 * size])
+        second = [(force[i], deviation[j], i == j) for i, first in enumerate(pairs) for j in range(first, i + 1)]
+        before, after = ([(k, 0, 0) for k in np.concatenate(parts)] for parts in ([[0], x, force], [score, [1, 0]]))
+        *factors, constants = np.array([*before, *second, *after]).T
+        count, first = len(constants), 1 + size
+        needed = np.eye(count, dtype=bool) * (np.arange(count) >= count - 2)
+        needed[0, :-2] = needed[:first, :first] = needed[first : first + size + len(second), first:-2] = True
+        return cls(np.array(factors), constants.astype(float), *_listed(np.triu(needed)))
+
+
+def _listed(needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the entries that are needed, and at each entry and its mirror image, its place in that list."""
+    indices, places = np.array(np.nonzero(needed)), np.zeros(needed.shape, int)
+    places[*indices] = places.swapaxes(0, 1)[*indices] = np.arange(indices.shape[1])
+    return indices, places
 
 
 def _expect_chunk(
@@ -109,92 +135,89 @@ def _expect_chunk(
     blocks: Array,
     exact: Array,
 ) -> tuple[Subjects, Frame, Chains]:
-    size, subjects = frame.mode.shape
+    (size, subjects), plan = frame.mode.shape, _Plan.of(pairs, len(target.chain_rule))
     frame, peak = locate(target, frame, exact)
-    centre, scale = store(frame.centre), store(frame.scale)
-    width = 1 + 2 * size + sum(i + 1 - first for i, first in enumerate(pairs))
+    centre, scale, evaluate = store(frame.centre), store(frame.scale), target.turned().value_force_and_score
+    placed, first = np.r_[0, 2 + size : 2 + 2 * size], 1 + size  # the factors of (1, deviation)
+    shared_pairs, shared_places = _listed(np.triu(np.ones((first, first), bool))[..., None] * np.ones(COMPONENTS, bool))
+    shared_pairs = np.array([COMPONENTS * shared_pairs[0] + shared_pairs[2], placed[shared_pairs[1]]])
 
-    def add_block(index: Array, carry: tuple[Any, _Sums]) -> tuple[Any, _Sums]:
-        state, draws = kernel.step(carry[0], index, blocks, target, frame)
-        deviation, sums = store(transform(scale, draws.x)), carry[1]
-        value, force, score = target.value_force_and_score(store(centre[..., None] + deviation))
-        usable = store(jnp.isfinite(value + sum(force) + sum(score)))
-        # The square root of the weight goes on both sides of the product. The density at the mode keeps it in range.
+    def add_block(index: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        (state, draws), sums, by_component = kernel.step(carry[0], index, blocks, target, frame), *carry[1:]
+        deviation = store(transform(scale[:, :, None], draws.x))
+        value, force, score = evaluate(centre[:, None] + deviation)
+        # The square root of the weight goes into each feature. The density at the mode keeps it in range.
         root = jnp.ones_like(value)
         if draws.proposal is not None:
-            root = jnp.exp(jnp.minimum(value - peak[:, None], 200) / 2) * lax.rsqrt(draws.proposal)
-        root = store(jnp.where(usable & (index >= 0), root, 0.0))
-
-        def weighted(*parts: Array) -> Array:
-            return jnp.concatenate([store(jnp.where(root > 0, root * x, 0.0).swapaxes(0, 1)) for x in parts], axis=1)
+            root = jnp.exp(jnp.minimum(value - peak, 200) / 2) * lax.rsqrt(draws.proposal)
+        root = jnp.where(index >= kernel.warmup, root, 0.0)
+        root = store(jnp.where(jnp.isfinite(value + total(force) + total(score)), root, -1.0 * ~jnp.isneginf(value)))
+        factors = store(jnp.concatenate([np.ones((1, *root.shape)), root[None], draws.x, deviation, force, score]))
+        features = rows(factors, plan.factors[0]) * rows(factors, plan.factors[1]) + plan.constants[:, None, None]
+        failure = (np.arange(len(features)) == len(features) - 1)[:, None, None]
+        features = store(jnp.where(failure, root < 0, jnp.where(root > 0, root * features, 0.0)))
 
         def add_components() -> Array:
-            plain = weighted(one, deviation)
-            shared = (draws.shares.swapaxes(0, 1)[:, :, None] * plain[:, None]).reshape(subjects, -1, LANES)  # type: ignore[union-attr]
-            return sums.by_component + jnp.einsum("sim,sjm->sij", shared, plain)
+            shared = rows(factors, placed)[:, None] * jnp.where(root > 0, root**2 * draws.shares, 0.0)
+            return by_component + _products(store(shared.reshape(-1, *root.shape)), factors, shared_pairs)
 
-        one, unit = jnp.ones((1, *value.shape)), np.eye(size)[..., None, None]
-        second_order = [force[i] * deviation[j : i + 1] + unit[i, j : i + 1] for i, j in enumerate(pairs)]
-        features = weighted(one, draws.x, force, *second_order, score)
-        if kernel.weighs:
-            products = jnp.einsum("sim,sjm->sij", features[:, :width], features)
-            products = sums.products.at[(index >= blocks).astype(int)].add(products)
-        else:  # a chain's later draws depend on its earlier ones, so each half has chains of its own
-            halves = features.reshape(subjects, -1, 2, LANES // 2)
-            products = sums.products + jnp.einsum("sihm,sjhm->hsij", halves[:, :width], halves)
-        return state, _Sums(
-            products,
-            sums.by_component
-            if draws.shares is None
-            else lax.cond(blocks >= PROPOSALS, add_components, lambda: sums.by_component),
-            sums.squared_weights + root**4,
-            sums.failures + (~usable & ~jnp.isneginf(value)),
-        )
+        sums += _products(features, features, plan.features)
+        if draws.shares is not None:
+            return state, sums, lax.cond(blocks >= MIXED, add_components, lambda: by_component)
+        return state, sums, by_component
 
-    products = jnp.zeros((2, subjects, width, width + len(target.chain_rule)))
-    empty = _Sums(products, jnp.zeros((subjects, COMPONENTS * (1 + size), 1 + size)), *jnp.zeros((2, subjects, LANES)))
-    state, sums = lax.fori_loop(-kernel.warmup, 2 * blocks, add_block, (kernel.init(key, chains, target, frame), empty))
+    empty = (jnp.zeros((x.shape[1], 2, subjects)) for x in (plan.features, shared_pairs))
+    start = kernel.init(key, chains, target, frame), *empty
+    state, sums, by_component = lax.fori_loop(np.uint32(0), blocks + kernel.warmup, add_block, start)
 
-    moments = store(sums.products.transpose(2, 3, 0, 1))
-    total = store(moments[0, 0, 0] + moments[0, 0, 1])
-    effective = store(total**2 / sums.squared_weights.sum(axis=1))
-    pooled = store((moments[: 1 + size, 1 : 1 + size, 0] + moments[: 1 + size, 1 : 1 + size, 1]) / total)
-    learnt = learn(frame, pooled[0], pooled[1:] - pooled[0][:, None] * pooled[0], effective)
-    log_likelihood, chains = jnp.nan * total, kernel.finish(state)
+    pooled = sums[:, 0] + sums[:, 1]
+    weight = pooled[0]
+    effective = weight**2 / pooled[-2]
+    moments = store(rows(pooled, plan.places[:first, 1:first]) / weight)
+    learnt = learn(frame, moments[0], moments[1:] - moments[0][:, None] * moments[0], effective)
+    log_likelihood, chains = jnp.nan * weight, kernel.finish(state)
     if kernel.weighs:
-        by_component = store(
-            sums.by_component.reshape(subjects, COMPONENTS, 1 + size, -1).transpose(2, 3, 1, 0) / total
-        )
-        mixture = refit(frame.mixture, by_component, centre, effective, store(learnt.centre), store(learnt.scale))
+        moments = store(rows(by_component[:, 0] + by_component[:, 1], shared_places) / weight)
+        mixture = refit(frame.mixture, moments, centre, effective, store(learnt.centre), store(learnt.scale))
         learnt = learnt._replace(mixture=mixture)
-        log_volume = log_determinant(frame.root) + log_determinant(frame.spread)
+        log_volume = log_determinant(frame.root * frame.spread)
         # From a wild start rounding can leave no draw any weight. The density at the mode still tells which way is up.
-        log_likelihood = peak + log_volume + jnp.log(jnp.maximum(total / (2 * blocks * LANES), 1e-300))
+        log_likelihood = peak + log_volume + jnp.log(jnp.maximum(weight / (blocks * LANES), 1e-300))
     else:
         chains = chains._replace(x=learnt.adopt(chains.x, frame))
-    score, error = (x.T @ target.chain_rule for x in _controlled_mean(moments, slice(1 + size, width)))
-    halves, failures = (moments[0, 0, 0] - moments[0, 0, 1]) / total, sums.failures.sum(axis=1) + chains.failures
+    controls = slice(first, len(plan.places) - 2 - len(target.chain_rule))
+    score, error = _controlled_mean(sums, plan.places[:-2, :-2], controls)
+    halves, failures = (sums[0, 0] - sums[0, 1]) / weight, pooled[-1] + chains.failures
     return Subjects(log_likelihood, halves, effective, failures, chains.divergences, score, error), learnt, chains
 
 
-def _controlled_mean(moments: Array, control: slice) -> tuple[Array, Array]:
-    """The mean score and a draw of its error, from sums of shape (features, features, halves, subjects).
+def _products(left: Array, right: Array, pairs: np.ndarray) -> Array:
+    """For each of the `pairs` of rows, their product summed over each half of the lanes: (pairs, halves, subjects).
+
+    Written out like this it is one loop, with subjects in the vector registers, and five times as fast as a `dot`.
+    """
+    halves = (jnp.unstack(x.reshape(len(x), 2, LANES // 2, -1), axis=2) for x in (left, right))
+    return functools.reduce(lax.add, (rows(x, pairs[0]) * rows(y, pairs[1]) for x, y in zip(*halves, strict=True)))
+
+
+def _controlled_mean(sums: Array, places: np.ndarray, control: slice) -> tuple[Array, Array]:
+    """The mean score and a draw of its error, from `sums` over (pairs of features, halves, subjects).
 
     A bias adds up over subjects where noise averages out, so two are removed. Each half is corrected with the other
     half's regression, not its own. And a jackknife over the halves undoes the division by the sum of the weights.
     """
-    score, controls, totals = slice(control.stop, None), control.stop - control.start, moments[0, 0]
-    means = store(moments[0] / totals)
-    covariances = store(moments[control] / totals - means[control, None] * means)
-    gram = covariances[:, control] + identity(controls)[..., None] * (_RIDGE * covariances[:, control] + 1e-30)
-    adjustment = solve(gram.reshape(controls, controls, -1), means[control, None, ::-1].reshape(controls, 1, -1))
-    corrections = linalg.total(adjustment.reshape(controls, 1, *totals.shape) * covariances[:, score])
-    first, second = store(means[score] - corrections[:, ::-1]).swapaxes(0, 1)
+    controls, totals = control.stop - control.start, sums[0]
+    means = store(rows(sums, places[0, control.start :]) / totals)
+    covariances = store(rows(sums, places[control, control.start :]) / totals - means[:controls, None] * means)
+    gram = covariances[:, :controls] + identity(controls)[..., None] * (_RIDGE * covariances[:, :controls] + 1e-30)
+    adjustment = solve(gram.reshape(controls, controls, -1), means[:controls, None, ::-1].reshape(controls, 1, -1))
+    corrections = total(adjustment.reshape(controls, 1, *totals.shape) * covariances[:, controls:])
+    first, second = store(means[controls:] - corrections[:, ::-1]).swapaxes(0, 1)
     error = (first - second) / 2
     return (first + second) / 2 + 2 * (totals[0] - totals[1]) / (totals[0] + totals[1]) * error, error
 
 
 def unpack(packed: np.ndarray) -> Subjects:
-    scalars = len(Subjects._fields) - 2
-    size = (packed.shape[1] - scalars) // 2
-    return Subjects(*packed.T[:scalars], packed[:, scalars:-size], packed[:, -size:])  # type: ignore[call-arg]
+    """From (slots, columns)."""
+    middle = (packed.shape[1] + _SCALARS) // 2
+    return Subjects(*packed.T[:_SCALARS], packed[:, _SCALARS:middle], packed[:, middle:])  # type: ignore[call-arg]

@@ -15,7 +15,7 @@ from ppnlme._estimation.findings import doubts, findings, named
 from ppnlme._estimation.outliers import gross_outliers
 from ppnlme._estimation.result import Fit
 from ppnlme._estimation.search import estimate
-from ppnlme._execution import passing_line
+from ppnlme._execution import check_workers, passing_line
 from ppnlme._files import Data, TableOptions
 from ppnlme._optimise import Evaluation, draws
 from ppnlme._program import Earlier, Labels, Model, Program, describe, name_of, source_of
@@ -43,6 +43,7 @@ def fit(
     precision: float = PRECISION,
     seed: int = 0,
     progress: bool = True,
+    workers: int | None = None,
     **table_options: Any,
 ) -> Fit:
     """Fit a NumPyro program to a table by maximum likelihood.
@@ -60,6 +61,7 @@ def fit(
         precision: The Monte Carlo error to aim for, as a share of a standard error.
         seed: Decides all that is random.
         progress: Whether to show how far the work is, on standard error.
+        workers: How many cores a large fit may use; by default all. The result does not depend on it.
         **table_options: How the table is read: the keywords below.
 
     Keyword Args:
@@ -105,7 +107,7 @@ def fit(
         [2.7, 0.2]
     """
     table, labels = load_table(data, TableOptions(**table_options)), Labels.of(dims, coords)
-    return _fit(model, table, labels, None, init, fixed, kernel, precision, seed, progress)
+    return _fit(model, table, labels, None, init, fixed, kernel, precision, seed, progress, workers)
 
 
 @double_precision()
@@ -122,7 +124,7 @@ def update(fit: Fit, changes: Mapping[str, Any]) -> Fit:
     earlier = Earlier(basis.layout, values, scalars.fixed & ("fixed" not in changes), relabelled)
     kernel = "auto" if basis.first_kernel == "importance" else settings["kernel"]
     same = {"init": None, "fixed": None, "kernel": settings.get("asked_kernel", kernel)}
-    same |= {"precision": settings["precision"], "seed": settings["seed"], "progress": True}
+    same |= {"precision": settings["precision"], "seed": settings["seed"], "progress": True, "workers": None}
     arguments = {name: changes.pop(name, value) for name, value in same.items()}
     data, options = changes.pop("data", old), old.options_as_given()
     table = load_table(data, TableOptions(**options | changes))
@@ -142,14 +144,16 @@ def _fit(
     precision: float,
     seed: int,
     progress: bool,
+    workers: int | None,
 ) -> Fit:
     if kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {', '.join(map(repr, _KERNELS))}, not {brief(kernel)}.")
     check_precision(precision)
     random_stream(seed)
+    workers = check_workers(workers)
     with passing_line("fit", progress):
         program = Program.build(model, table, init, fixed, labels=labels, earlier=earlier)
-    result = fit_program(program, kernel, precision, seed, progress)
+    result = fit_program(program, kernel, precision, seed, progress, workers)
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=4 if earlier is None else 5)
     if program.subjects < len(table.labels):  # another model may observe the subjects that this one left out
@@ -164,7 +168,12 @@ def check_precision(precision: float) -> float:
 
 
 def fit_program(
-    program: Program, kernel: str = "auto", precision: float = PRECISION, seed: int = 0, progress: bool = False
+    program: Program,
+    kernel: str = "auto",
+    precision: float = PRECISION,
+    seed: int = 0,
+    progress: bool = False,
+    workers: int = 1,
 ) -> Fit:
     """Fit a program that is already built. Its doubts are in `Fit.warnings`; none is raised."""
     parameters, path = program.parameters, list[tuple[np.ndarray, float, int]]()
@@ -176,7 +185,7 @@ def fit_program(
             path.append((evaluation.point, evaluation.value, draws(evaluation.effort)))
             bar.update()
 
-        found = estimate(program, kernel, precision, random_stream(seed, "fit"), report)
+        found = estimate(program, kernel, precision, random_stream(seed, "fit"), report, workers)
     anchor, point, layout = found.anchor, found.anchor.maximum.point, parameters.layout
     points, heights, counts = zip(*path, (point, found.log_likelihood, draws(anchor.noise.effort)), strict=True)
     values, jacobian = parameters.scalars(point), parameters.jacobian(point)

@@ -1,19 +1,24 @@
 """The marginal likelihood of one data set, as an objective to evaluate at one point after another."""
 
 import copy
+import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from ppnlme._estimation.expectation import LANES, Subjects, control_count, expect, unpack
 from ppnlme._optimise import Evaluation, draws, effort_for
 from ppnlme._program import Batch, Program, Subject
-from ppnlme._runtime import key_bits
+from ppnlme._runtime import double_precision, key_bits
 from ppnlme._sampling import Chains, Frame, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
+_SECONDS_PER_THREAD = 0.02  # of work in one step; with less, starting threads and joining their results eats the gain
+_PARTS_PER_THREAD = 2  # so that a thread whose subjects have few rows takes more of them
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Likelihood:
         kernel: str = "importance",
         groups: Sequence[Subject] | None = None,
         weights: np.ndarray | None = None,
+        workers: int = 1,
     ) -> None:
         """`groups` are other data in the program's slots, and `weights` say how much each of those slots counts."""
         self.program, self.frames, self.rng, self.kernel = program, frames, rng, kernel
@@ -55,7 +61,8 @@ class Likelihood:
         self.weights = np.ones(len(self.slots)) if weights is None else weights[self.slots]
         self.least_effort = effort_for(_DRAWS_PER_CONTROL * control_count(program.density.site_sizes))
         self.chains: Chains | None = None
-        self.tally = Tally()
+        self.tally, self.workers = Tally(), workers
+        self._pace = 0.0  # the seconds of the last step for each draw, on one core
 
     def with_kernel(self, kernel: str) -> "Likelihood":
         other = copy.copy(self)
@@ -69,20 +76,42 @@ class Likelihood:
         """One E step. Evaluations that share a `key` share their random numbers, so their differences are smooth."""
         if self.kernel != "importance" and self.chains is None:
             self.chains = first_chains(self.frames, self.rng)
-        effort, density = max(effort, self.least_effort), self.program.density
-        control = np.array([*(self.key() if key is None else key), draws(effort) // (2 * LANES), modes], np.uint32)
-        arguments = density.widened(point), self.groups, self.frames, self.chains, control
-        packed, frames, chains = expect(density.general, self.kernel, *arguments)
-        wide: Any = unpack(np.asarray(packed))
-        per_slot = np.column_stack(
-            wide._replace(score=density.narrowed(wide.score), error=density.narrowed(wide.error))
-        )
+        effort = max(effort, self.least_effort)
+        per_slot, frames, chains = self._expect(point, draws(effort), self.key() if key is None else key, modes)
         own: Any = unpack(per_slot[self.slots])
         self.tally.failures += own.failures.sum()
         self.tally.divergences += own.divergences.sum()
         variance = float(self.weights**2 @ np.maximum(1 / own.effective_draws - 1 / draws(effort), 0.0))
         terms = self.weights, own.log_likelihood, own.log_likelihood_error, own.score, own.error
         return EStep(point, effort, *terms, variance, per_slot, frames, chains)
+
+    def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Frame, Any]:
+        """A long step is shared between threads. No chunk depends on another, so the result is the same to the bit."""
+        density, chunks, began = self.program.density, len(self.frames.mode), time.perf_counter()
+
+        def of_chunks(first: int, stop: int) -> Any:
+            control = np.array([*key, count // LANES, modes, first, stop], np.uint32)
+            return expect(
+                density.general, self.kernel, density.widened(point), self.groups, self.frames, self.chains, control
+            )
+
+        @double_precision()
+        def part(first: int, stop: int) -> Any:
+            return jax.tree.map(lambda x: np.asarray(x)[first:stop], of_chunks(first, stop))
+
+        threads = min(self.workers, chunks, int(self._pace * count / _SECONDS_PER_THREAD))
+        if threads > 1:
+            ends = np.linspace(0, chunks, min(chunks, _PARTS_PER_THREAD * threads) + 1).astype(int).tolist()
+            with ThreadPoolExecutor(threads) as pool:
+                packed, *state = jax.tree.map(lambda *x: np.concatenate(x), *pool.map(part, ends[:-1], ends[1:]))
+        else:
+            packed, *state = of_chunks(0, chunks)
+        per_slot = np.asarray(packed).swapaxes(1, 2).reshape(-1, packed.shape[1])
+        self._pace = (time.perf_counter() - began) * max(threads, 1) / count
+        if density.general is not density:
+            wide: Any = unpack(per_slot)
+            per_slot = np.column_stack([*wide[:-2], *map(density.narrowed, wide[-2:])])
+        return per_slot, *state
 
     def accept(self, evaluation: EStep) -> EStep:
         """Carry on from what this evaluation learnt about the conditional distributions."""
@@ -124,7 +153,8 @@ def first_chains(frames: Frame, rng: np.random.Generator) -> Chains:
 def to_chunks(batch: Batch, per_slot: Any) -> np.ndarray:
     """From (slots, ...) to (chunks, ..., subjects of a chunk)."""
     array = np.asarray(per_slot)
-    return np.moveaxis(array.reshape(len(array) // batch.chunk_size, batch.chunk_size, *array.shape[1:]), 1, -1)
+    array = array.reshape(len(array) // batch.chunk_size, batch.chunk_size, *array.shape[1:])
+    return np.ascontiguousarray(array.transpose(0, *range(2, array.ndim), 1))
 
 
 def from_chunks(batch: Batch, chunked: Any) -> np.ndarray:

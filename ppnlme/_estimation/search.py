@@ -51,9 +51,10 @@ def estimate(
     precision: float,
     rng: np.random.Generator,
     report: Callable[[Evaluation], None] | None = None,
+    workers: int = 1,
 ) -> Estimate:
     """Exploring and the likelihood's values are by importance sampling. `kernel` finds the estimates."""
-    importance = Likelihood(program, frames_at(program.batch, program.start), rng)
+    importance = Likelihood(program, frames_at(program.batch, program.start), rng, workers=workers)
     first, settings = (
         program.parameters.point(program.parameters.starts),
         Settings(precision, ridges=True, report=report),

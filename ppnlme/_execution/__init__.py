@@ -4,7 +4,7 @@ from ppnlme._execution.checkpoint import MADE_BY, Checkpoint, Identity, differen
 from ppnlme._execution.cores import usable_cores
 from ppnlme._execution.memory import usable_memory
 from ppnlme._execution.progress import Progress, passing_line
-from ppnlme._execution.runner import MAX_TASKS, MAX_WORKERS, check_count, run_tasks
+from ppnlme._execution.runner import MAX_TASKS, MAX_WORKERS, check_count, check_workers, run_tasks
 from ppnlme._execution.tasks import Job, Outcome, Task, perform
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Progress",
     "Task",
     "check_count",
+    "check_workers",
     "differences",
     "passing_line",
     "perform",

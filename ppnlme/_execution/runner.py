@@ -32,6 +32,11 @@ def check_count(count: Any, name: str, limit: int = MAX_TASKS, least: int = 1) -
     return int(count)
 
 
+def check_workers(workers: Any) -> int:
+    """None stands for all cores."""
+    return usable_cores() if workers is None else check_count(workers, "workers", MAX_WORKERS)
+
+
 def run_tasks(
     job: Job,
     count: int,
@@ -57,7 +62,7 @@ def run_tasks(
     [0, 1, 4, 9]
     """
     count = check_count(count, "count")
-    workers = usable_cores() if workers is None else check_count(workers, "workers", MAX_WORKERS)
+    workers = check_workers(workers)
     if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
         raise ValueError(f"checkpoint must be the path of a folder, not {brief(checkpoint)}.")
     if client is not None:

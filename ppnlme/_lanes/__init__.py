@@ -1,15 +1,18 @@
 """The rewriting of jaxprs for speed. It knows no statistics, and plain `vmap` can stand in for it."""
 
-from ppnlme._lanes import lanes, linalg
+from ppnlme._lanes import lanes
 from ppnlme._lanes.callbacks import with_errors_as_nan
 from ppnlme._lanes.interpreter import run
 from ppnlme._lanes.lanes import log, store
 from ppnlme._lanes.linalg import (
+    diagonal,
     factor,
     identity,
+    largest,
     log_determinant,
     multiplied,
     product,
+    rows,
     solve,
     total,
     transform,
@@ -21,16 +24,18 @@ from ppnlme._lanes.staging import Staged, apply, digest_of, inputs_used, through
 __all__ = [
     "Staged",
     "apply",
+    "diagonal",
     "digest_of",
     "factor",
     "identity",
     "inputs_used",
     "lanes",
-    "linalg",
+    "largest",
     "log",
     "log_determinant",
     "multiplied",
     "product",
+    "rows",
     "run",
     "solve",
     "store",

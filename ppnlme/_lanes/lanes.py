@@ -32,6 +32,8 @@ ELEMENTWISE = frozenset(
     is_finite le lgamma digamma log log1p logistic lt max min mul ne neg not or pow rsqrt sign sin sqrt square sub
     tanh""".split()  # noqa: SIM905
 )
+# Their parameters name axes from the front, so they mean the same with two more at the back.
+_KEEPS_LANES = frozenset(["concatenate", "rev", "split", "squeeze", "stack", "unstack"])
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _COSTS = {"log": 30, "log1p": 30, "pow": 40, "exp": 15, "div": 6, "reduce_sum": 6, "broadcast_in_dim": 0, "squeeze": 0}
 _COST_OF_STORING = 10
@@ -118,6 +120,19 @@ def _step(equation: Any, operands: list[Array], linear: list[bool]) -> list[Arra
     if name == "broadcast_in_dim":
         shape, rank = (*params["shape"], *operands[0].shape[-2:]), len(params["shape"])
         return [lax.broadcast_in_dim(operands[0], shape, (*params["broadcast_dimensions"], rank, rank + 1))]
+    if name in _KEEPS_LANES:
+        lanes = np.broadcast_shapes(*(x.shape[-2:] for x in operands))
+        return apply(equation, *(jnp.broadcast_to(x, (*x.shape[:-2], *lanes)) for x in operands))
+    if name == "slice":
+        lanes, strides = operands[0].shape[-2:], params["strides"] and (*params["strides"], 1, 1)
+        return [lax.slice(operands[0], (*params["start_indices"], 0, 0), (*params["limit_indices"], *lanes), strides)]
+    if name == "pad" and operands[1].shape == (1, 1):
+        return [lax.pad(operands[0], operands[1][0, 0], (*params["padding_config"], (0, 0, 0), (0, 0, 0)))]
+    if name == "reshape" and params["dimensions"] is None:
+        return [lax.reshape(operands[0], (*params["new_sizes"], *operands[0].shape[-2:]))]
+    if name == "transpose":
+        rank = len(params["permutation"])
+        return [lax.transpose(operands[0], (*params["permutation"], rank, rank + 1))]
     if name == "reduce_sum":
         return [_sum(operands[0], params["axes"])]
     if name == "dot_general" and doubles:

@@ -1,23 +1,48 @@
 """Linear algebra on one small matrix per subject, with subjects last. Batched LAPACK is slow at this size."""
 
 import functools
-import operator
+from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_LONGEST_WRITTEN = 16  # a reduction that is written out fuses with what is around it, but its code grows with it
 
 
 def total(array: Array) -> Array:
-    """The sum over a short first axis, written out so that XLA fuses it."""
-    return functools.reduce(operator.add, array)
+    """The sum over the first axis."""
+    return _reduce(lax.add, jnp.sum, array)
 
 
 def multiplied(array: Array) -> Array:
-    return functools.reduce(operator.mul, array)
+    return _reduce(lax.mul, jnp.prod, array)
 
 
-def identity(size: int) -> Array:
-    return jnp.eye(size)[:, :, None]
+def largest(array: Array) -> Array:
+    return _reduce(lax.max, jnp.max, array)
+
+
+def _reduce(combine: Callable[[Array, Array], Array], whole: Callable[..., Array], array: Array) -> Array:
+    if not 0 < len(array) <= _LONGEST_WRITTEN:
+        return whole(array, axis=0)
+    return functools.reduce(combine, (lax.index_in_dim(array, k, keepdims=False) for k in range(len(array))))
+
+
+def rows(array: Array, index: np.ndarray, axis: int = 0) -> Array:
+    """`numpy.take`, for indices that are known to be in range."""
+    others = (*range(axis), *range(axis + index.ndim, array.ndim + index.ndim - 1))
+    numbers, sizes = lax.GatherDimensionNumbers(others, (axis,), (axis,)), list(array.shape)
+    sizes[axis] = 1
+    return lax.gather(array, index[..., None].astype(np.int32), numbers, sizes, mode="promise_in_bounds")
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.reshape(len(matrix) ** 2, *matrix.shape[2:])[:: len(matrix) + 1]
+
+
+def identity(size: int) -> np.ndarray:
+    return np.eye(size)[:, :, None]
 
 
 def product(left: Array, right: Array) -> Array:
@@ -35,13 +60,13 @@ def transpose(matrix: Array) -> Array:
 
 
 def log_determinant(triangular: Array) -> Array:
-    return sum((jnp.log(triangular[k, k]) for k in range(len(triangular))), jnp.zeros(triangular.shape[2:]))
+    return total(jnp.log(diagonal(triangular)))
 
 
 def factor(matrix: Array, floor: float) -> tuple[Array, Array]:
     """The Cholesky factor and its inverse. Each pivot is made positive and at least `floor`, so both always exist."""
     size = len(matrix)
-    index = jnp.arange(size)[:, None]
+    index = np.arange(size)[:, None]
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, root, inverse = state
@@ -60,7 +85,7 @@ def factor(matrix: Array, floor: float) -> tuple[Array, Array]:
 def solve(matrix: Array, columns: Array, pivoting: bool = False) -> Array:
     """Solve for several right-hand sides by Gauss-Jordan elimination. A positive-definite matrix needs no pivoting."""
     size = len(matrix)
-    index = jnp.arange(size).reshape(size, *(1,) * (matrix.ndim - 1))
+    index = np.arange(size).reshape(size, *(1,) * (matrix.ndim - 1))
 
     def eliminate(k: Array, system: Array) -> Array:
         row = system[k]

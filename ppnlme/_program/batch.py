@@ -1,5 +1,6 @@
 """Subjects stacked into a few rectangular groups, and those cut into chunks of equal size."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +12,10 @@ import numpy as np
 from ppnlme._data import Table, stack_events
 from ppnlme._program.binding import Binding, Subject
 
-_LARGEST_CHUNK = 64  # the draws of a chunk should stay in a core's cache
-_CHUNK_OVERHEAD = 6  # the fixed cost of a chunk, in subjects
+_LARGEST_CHUNK = 32  # the draws of a chunk should stay in a core's cache
+_CHUNK_OVERHEAD = 2  # the fixed cost of a chunk, in subjects
+_VECTOR = 4  # subjects in a vector register; those left over take as long as a whole one
+_FOR_DRAWS = 64, 6, 1  # the same three, as the first file format had them
 _MOST_BUCKETS = 3  # each is compiled separately
 _WORTHWHILE_SAVING = 0.35
 # Code is compiled for a number of slots. That is rounded up, so that a table with a few subjects fewer mostly has the
@@ -68,6 +71,18 @@ class Batch:
         """`members` by group, and `positions`, on the device."""
         return jax.device_put((self.split(self.members), self.positions))
 
+    @cached_property
+    def for_draws(self) -> "Batch":
+        """For random numbers that go by slot. It must never change: a saved bootstrap draws its pools again."""
+        real = [np.unique(seats, return_index=True)[1] for seats in self.split(self.members)]
+        size = _chunk_size([(len(x), rows.shape[1]) for x, rows in zip(real, self.positions, strict=True)], *_FOR_DRAWS)
+        taken = [np.pad(x, (0, -len(x) % size), mode="edge") for x in real]
+        groups, positions, members = (
+            tuple(jax.tree.map(operator.itemgetter(x), part) for x, part in zip(taken, parts, strict=True))
+            for parts in (self.groups, self.positions, self.split(self.members))
+        )
+        return Batch(groups, positions, np.concatenate(members), size)
+
     def example(self, group: int) -> Subject:
         return jax.tree.map(lambda leaf: leaf[0], self.groups[group])
 
@@ -110,11 +125,17 @@ def _room_for(subjects: int) -> int:
     return next((slots for slots in _ROUND_SIZES if slots >= subjects), subjects + -subjects % _LARGE_STEP)
 
 
-def _chunk_size(groups: Sequence[tuple[int, int]]) -> int:
+def _chunk_size(
+    groups: Sequence[tuple[int, int]],
+    most: int = _LARGEST_CHUNK,
+    overhead: int = _CHUNK_OVERHEAD,
+    vector: int = _VECTOR,
+) -> int:
     """For groups of (subjects, rows). A spare slot costs as many rows as its group has."""
     typical = sum(count * rows for count, rows in groups) // sum(count for count, _ in groups)
 
     def cost(size: int) -> int:
-        return sum(-(-count // size) * (size * rows + _CHUNK_OVERHEAD * typical) for count, rows in groups)
+        lanes = size + -size % vector * (size > vector)
+        return sum(-(-count // size) * (lanes * rows + overhead * typical) for count, rows in groups)
 
-    return min(range(1, _LARGEST_CHUNK + 1), key=cost)
+    return min(range(1, most + 1), key=cost)

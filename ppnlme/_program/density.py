@@ -145,6 +145,7 @@ class Target(NamedTuple):
     value_and_force: Callable[[Array], tuple[Array, Array]]  # the force is the gradient in the position
     value_force_and_score: Callable[[Array], tuple[Array, Array, Array]]  # the score is that in the shared values
     of_subject: Callable[[Array], "Target"]  # the same for one subject of the chunk, chosen by a traced index
+    turned: Callable[[], "Target"]  # the same for positions of shape (effects, draws, subjects)
     chain_rule: Array  # (shared values, coordinates)
 
 
@@ -209,12 +210,13 @@ class Density:
         counts = [len(jax.tree.leaves(group)[0]) // chunk_size for group in groups]
         firsts = [sum(counts[:index]) for index in range(len(counts))]
 
-        def target(chunk: Array, first: Array | int = 0, subjects: int = chunk_size) -> Target:
+        def target(chunk: Array, first: Array | int = 0, subjects: int = chunk_size, draws: int = -1) -> Target:
             group = sum((chunk >= start).astype(int) for start in firsts[1:]) if len(firsts) > 1 else 0
             data = [
                 [
-                    jnp.moveaxis(lax.dynamic_slice_in_dim(x, (chunk - start) * chunk_size + first, subjects), 0, -1)
-                    for x in jax.tree.leaves(leaves)
+                    jnp.expand_dims(jnp.moveaxis(x, 0, -1), draws)
+                    for whole in jax.tree.leaves(leaves)
+                    for x in [lax.dynamic_slice_in_dim(whole, (chunk - start) * chunk_size + first, subjects)]
                 ]
                 for start, leaves in zip(firsts, groups, strict=True)
             ]
@@ -227,14 +229,15 @@ class Density:
                 return lax.switch(group, branches, position)
 
             value, force, score = (functools.partial(evaluate, order) for order in range(3))
-            return Target(value, force, score, lambda index: target(chunk, index, 1), jacobians[group])
+            turned = functools.partial(target, chunk, first, subjects, -2)
+            return Target(value, force, score, lambda index: target(chunk, index, 1), turned, jacobians[group])
 
         return target
 
     def _evaluate(self, group: int, order: int, size: int, shared: Any, data: list[Array], position: Array) -> Any:
         shape = position.shape[1:]
         args = [jnp.ones((1, 1)), *(jnp.asarray(x)[..., None, None] for x in jax.tree.leaves(shared)), position]
-        args += [x[..., None] for x in data]
+        args += data
         jaxpr = self.splits[group].derivatives(order, self.forward)
         evaluate = lanes.evaluate if self.fast else lanes.evaluate_plainly
         results = evaluate(jaxpr, args, [True] + [False] * (len(args) - 1))

@@ -2,14 +2,14 @@
 
 from ppnlme._sampling.choice import KERNELS
 from ppnlme._sampling.frame import Frame, first_frame, learn, locate
-from ppnlme._sampling.importance import PROPOSALS
+from ppnlme._sampling.importance import MIXED
 from ppnlme._sampling.kernel import Chains, Kernel
 from ppnlme._sampling.mixture import COMPONENTS, Mixture, refit
 
 __all__ = [
     "COMPONENTS",
     "KERNELS",
-    "PROPOSALS",
+    "MIXED",
     "Chains",
     "Frame",
     "Kernel",

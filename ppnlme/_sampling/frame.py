@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import factor, identity, product, solve, store, transform, transpose
+from ppnlme._lanes import diagonal, factor, identity, largest, product, rows, solve, store, total, transform, transpose
 from ppnlme._program import Target
 from ppnlme._sampling.mixture import Mixture, first_mixture
 
@@ -80,28 +80,30 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
     (size, subjects), centre = frame.mode.shape, store(frame.centre)
     tolerance, reach, limit = jnp.where(exact, 1e-5, 0.7), jnp.where(exact, 0.01, 0.5), jnp.where(exact, 300, 40)
 
+    # The stencil: the trial point, a step either way along each axis, and the frame's centre.
+    axes, signs = np.r_[0, :size, :size, 0], np.repeat([0.0, 1.0, -1.0, 0.0], [1, size, size, 1])[:, None]
+    is_centre, evaluate = (np.arange(len(axes)) == len(axes) - 1)[:, None], target.turned().value_and_force
+
     def improve(search: _Search) -> _Search:
         trial = search.point + search.step
-        around = jnp.concatenate([0 * search.root[:, :1], search.root, -search.root], axis=1).swapaxes(1, 2)
-        points = jnp.concatenate([trial[..., None] + reach * around, centre[..., None]], axis=-1)
-        values, forces = target.value_and_force(store(points))
-        value, force = values[:, 0], forces[..., 0]
-        differences = jnp.moveaxis(forces[..., size + 1 : -1] - forces[..., 1 : size + 1], 2, 1) / (2 * reach)
-        curvature = store(product(transpose(search.root), store(differences)))
-        usable = jnp.isfinite(curvature).all((0, 1))
+        around = trial[:, None] + reach * signs * rows(search.root, axes, axis=1)
+        values, forces = evaluate(store(jnp.where(is_centre, centre[:, None], around)))
+        value, force = values[0], forces[:, 0]
+        curvature = store(product(transpose(search.root), forces[:, size + 1 : -1] - forces[:, 1 : size + 1]))
+        curvature = (curvature + transpose(curvature)) / (4 * reach)
         # Where the stencil leaves the region of finite density, halve it.
-        curvature = jnp.where(usable, (curvature + transpose(curvature)) / 2, 4 * identity(size))
+        curvature = jnp.where(jnp.isfinite(curvature), curvature, 4 * identity(size))
         root = store(product(search.root, transpose(factor(curvature, floor=0.05)[1])))
-        root = store(root * jnp.minimum(1, _WIDEST / jnp.sqrt(sum(root**2))))
+        root = store(root * jnp.minimum(1, _WIDEST * lax.rsqrt(total(root**2))))
         slope = store(transform(transpose(root), force))
         step = store(transform(root, slope))
-        longest = jnp.maximum(_LONGEST_STEP, jnp.max(jnp.abs(trial), axis=0) - _FAR_OUT)
-        step *= jnp.minimum(1, longest / jnp.max(jnp.abs(step), axis=0))
-        growth = sum(root**2) / sum(search.root**2)
-        better = store((value >= search.value) & jnp.isfinite(value + sum(force)))
-        arrived = (sum(slope**2) < tolerance**2) & jnp.all((growth > 0.25) & (growth < 4), axis=0)
-        stuck = jnp.all(search.step**2 < (0.05 * tolerance) ** 2 * sum(transpose(search.root) ** 2), axis=0)
-        jump = store((values[:, -1] > value + 1) & arrived & ~search.jumped)
+        longest = jnp.maximum(_LONGEST_STEP, largest(jnp.abs(trial)) - _FAR_OUT)
+        step *= jnp.minimum(1, longest / largest(jnp.abs(step)))
+        growth = total(root**2) / total(search.root**2)
+        better = (value >= search.value) & jnp.isfinite(value + total(force))
+        arrived = store((total(slope**2) < tolerance**2) & (largest(jnp.maximum(growth, 1 / growth)) < 4))
+        stuck = largest(search.step**2 - (0.05 * tolerance) ** 2 * total(transpose(search.root) ** 2)) < 0
+        jump = (values[-1] > value + 1) & arrived & ~search.jumped
         step = jnp.where(jump, centre - trial, step)
         moved = _Search(trial, value, root, step, arrived & ~jump, search.jumped | jump, search.iteration)
         stayed = search._replace(step=search.step / 4, done=stuck)
@@ -120,7 +122,7 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
     )
     search = lax.while_loop(lambda search: ~search.done.all() & (search.iteration < limit), improve, search)
     # What was learnt made up for the old curvature's faults. On a much wider one it would throw the draws far off.
-    stale = search.jumped | jnp.any(jnp.diagonal(search.root) > _STALE * jnp.diagonal(frame.root), axis=1)
+    stale = search.jumped | (largest(diagonal(search.root) - _STALE * diagonal(frame.root)) > 0)
     offset, spread = jnp.where(stale, 0.0, frame.offset), jnp.where(stale, identity(size), frame.spread)
     return Frame(search.point + search.done * search.step, search.root, offset, spread, frame.mixture), search.value
 
@@ -130,8 +132,8 @@ def learn(frame: Frame, mean: Array, covariance: Array, draws: Array) -> Frame:
     size = len(mean)
     share = draws / (draws + size * max(size, 2))  # a covariance has about size² entries to get wrong
     blended = (1 - share) * identity(size) + share * (covariance + (1 - share) * mean[:, None] * mean)
-    spread = product(frame.spread, factor(blended, floor=0.2)[0])
-    usable = jnp.isfinite(spread).all((0, 1))
+    spread = store(product(frame.spread, factor(blended, floor=0.2)[0]))
+    usable = store(jnp.isfinite(total(total(spread))))
     return frame._replace(
         offset=jnp.where(usable, frame.offset + share * transform(frame.spread, mean), 0.0),
         spread=jnp.where(usable, spread, identity(size)),

@@ -14,25 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import identity, log, log_determinant, multiplied, product, solve, store, total, transform, transpose
+from ppnlme._lanes import diagonal, multiplied, product, solve, store, total, transform, transpose
 from ppnlme._program import Target
 from ppnlme._sampling.frame import Frame
 from ppnlme._sampling.kernel import Chains, Draws, Kernel
 from ppnlme._sampling.mixture import COMPONENTS
 
 SCALE = 0.65  # of the logistic, whose SD is then 1.18
-_WIDER = 1.4  # two blocks can afford wider tails, which stand in for the mixture
+_WIDER, _WIDER_BLOCKS = 1.4, 4  # this many blocks can afford wider tails, which stand in for the mixture
 # The components were fitted at the last parameters, and a ridge moves with them, so they are made this much wider.
 _COMPONENT_WIDTH = 1.3
 PROPOSALS = COMPONENTS + 2
+MIXED = 2 * PROPOSALS  # blocks
 _DESIGNED_BITS = range(4, 13)  # the lattice is good at each of these powers of two
 
 
 class State(NamedTuple):
-    shifts: Array  # one for each lattice
-    centres: Array  # (effects, proposals, subjects)
-    scales: Array
-    inverses: Array
+    shifts: Array  # (proposals, effects, halves, subjects): one for each lattice
+    maps: Array  # (effects, 1 + effects, proposals, subjects): from (1, a proposal's own coordinates) to the effects
+    inverses: Array  # of their linear parts
     ratios: Array  # of the frame's volume to each proposal's
     chains: Chains
 
@@ -58,42 +58,61 @@ def logistic_density(x: Array) -> Array:
 
 def init(key: Array, chains: Chains, target: Target, frame: Frame) -> State:
     size, subjects = frame.mode.shape
-    scale = store(frame.scale)
-    # The proposals, in the frame: itself, its mixture, and the random effects' own distribution.
-    unit = jnp.broadcast_to(identity(size)[..., None], (size, size, 1, subjects))
-    centres = jnp.concatenate([frame.centre[:, None], frame.mixture.centre, jnp.zeros((size, 1, subjects))], axis=1)
-    scales = jnp.concatenate([scale[:, :, None], _COMPONENT_WIDTH * frame.mixture.scale, unit], axis=2)
-    flat = scales.reshape(size, size, -1)
-    inverses = solve(store(product(transpose(flat), flat)), transpose(flat)).reshape(scales.shape)
-    volume = jnp.exp(log_determinant(frame.root) + log_determinant(frame.spread))
-    volumes = jnp.concatenate([volume[None], math.prod(scales[k, k, 1:-1] for k in range(size)), volume[None] ** 0])
-    shifts = jax.random.bits(key, (2, PROPOSALS, size, subjects), jnp.uint32)
-    return State(shifts, centres, scales, inverses, volume / volumes, chains)
+    # The proposals: the frame itself, its mixture, and the random effects' own distribution.
+    own = jnp.concatenate([frame.centre[:, None], frame.scale], axis=1)[:, :, None]
+    learnt = jnp.concatenate([frame.mixture.centre[:, None], _COMPONENT_WIDTH * frame.mixture.scale], axis=1)
+    population = np.broadcast_to(np.eye(size, 1 + size, 1)[..., None, None], own.shape)
+    maps = store(jnp.concatenate([own, learnt, population], axis=2))
+    flat = maps[:, 1:].reshape(size, size, -1)
+    inverses = solve(product(transpose(flat), flat), transpose(flat)).reshape(size, size, PROPOSALS, subjects)
+    volume = multiplied(diagonal(frame.root) * diagonal(frame.spread))
+    ratios = jnp.where(np.arange(PROPOSALS)[:, None] == 0, 1.0, volume / multiplied(diagonal(maps[:, 1:])))
+    return State(_hashed(key, (PROPOSALS, size, 2, subjects)), maps, inverses, ratios, chains)
+
+
+def _hashed(key: Array, shape: tuple[int, ...]) -> Array:
+    """32 random bits for each entry, by SplitMix64 (Steele, Lea and Flood 2014), which compiles to one short loop."""
+    high, low = jax.random.key_data(key).astype(jnp.uint64)
+    bits = (high << 32 | low) + lax.iota(jnp.uint64, math.prod(shape)).reshape(shape) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> shift) * np.uint64(factor)
+    return (bits >> 32).astype(jnp.uint32)
+
+
+def _reversed_bits(number: Array) -> Array:
+    """In this order of the points, the first 2^k of them always make a whole lattice."""
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
+        number = (number >> shift & mask) | (number & mask) << shift
+    return number
 
 
 def step(state: State, index: Array, blocks: Array, target: Target, frame: Frame) -> tuple[State, Draws]:
-    """A half is one lattice in the frame or, from `PROPOSALS` blocks on, a lattice for each proposal."""
-    size, _, lanes = state.chains.x.shape
-    half, index = jnp.divmod(index, blocks)
-    mixed = blocks >= PROPOSALS
-    which, index = jnp.divmod(index, jnp.where(mixed, blocks // PROPOSALS, blocks))
-    # In this order of the points, the first 2^k of them always make a whole lattice.
-    number = (index * lanes + jnp.arange(lanes)).astype(jnp.uint32)
-    reversed_bits = store(sum((((number >> bit) & 1) << (31 - bit) for bit in range(20)), 0 * number))
-    cell = generating_vector(size)[:, None, None] * reversed_bits + state.shifts[half, which][..., None]
-    centred = (lax.bitcast_convert_type(cell, jnp.int32) + 0.5) * 2.0**-32  # the sum above is modulo 2^32
-    width = SCALE * jnp.where(blocks == 2, _WIDER, 1.0)
-    drawn = store(width * log((0.5 + centred) / (0.5 - centred)))
+    """Each half of the lanes is one lattice in the frame or, from `MIXED` blocks on, a lattice for each proposal.
+
+    The proposals are computed in single precision. That is twice as fast, and moves a weight by a millionth.
+    """
+    (size, subjects, lanes), mixed = state.chains.x.shape, blocks >= MIXED
+    each = jnp.where(mixed, lax.div(blocks, np.uint32(PROPOSALS)), blocks)
+    which, first = lax.div(index, each), lax.rem(index, each) * (lanes // 2)
+    points = generating_vector(size)[:, None] * store(_reversed_bits(first + np.arange(lanes // 2, dtype=np.uint32)))
+    cell = points[:, None, :, None] + state.shifts[which][:, :, None]  # modulo 2^32
+    below, above = (x.astype(jnp.float32).reshape(size, lanes, subjects) + 0.5 for x in (cell, ~cell))
+    width = jnp.where(blocks == _WIDER_BLOCKS, _WIDER * SCALE, SCALE).astype(jnp.float32)
+    drawn = store(width * jnp.log(below / above))
 
     def of_frame() -> Draws:
-        return Draws(drawn, multiplied((0.25 - centred**2) / width), jnp.zeros((COMPONENTS, *drawn.shape[1:])))
+        density = multiplied((below * above * (2.0**-64 / width)).astype(float))
+        return Draws(drawn.astype(float), density, jnp.zeros((COMPONENTS, lanes, subjects)))
 
     def of_mixture() -> Draws:
-        position = store(state.centres[:, which, :, None] + transform(state.scales[:, :, which], drawn))
-        own = store(transform(state.inverses, position[:, None] - state.centres[..., None]))
-        densities = store(logistic_density(own) * state.ratios[..., None])
+        # From the coordinates of the proposal that draws to those of each, and that in double precision.
+        relative = state.maps[:, :, which, None] - state.maps * (np.arange(1 + size) == 0)[:, None, None]
+        maps = store(product(state.inverses, relative).astype(jnp.float32))[..., None, :]
+        own = maps[:, 0] + transform(maps[:, 1:], drawn[:, None])
+        tails = store(jnp.exp(jnp.abs(own) * (-1 / SCALE)))
+        densities = store(multiplied((tails / (SCALE * (1 + tails) ** 2)).astype(float)) * state.ratios[:, None])
         learnt = densities[1:-1]
-        return Draws(own[:, 0], total(densities) / PROPOSALS, learnt / (sum(learnt) + 1e-300))
+        return Draws(own[:, 0].astype(float), total(densities) / PROPOSALS, learnt / (total(learnt) + 1e-300))
 
     return state, lax.cond(mixed, of_mixture, of_frame)
 

@@ -22,7 +22,7 @@ class Chains(NamedTuple):
 
 
 class Draws(NamedTuple):
-    x: Array  # (effects, subjects, lanes), in the frame
+    x: Array  # (effects, lanes, subjects), in the frame
     proposal: Array | None = None  # the density of x; None where the draws follow the target itself
     shares: Array | None = None  # of that density, for each component of the frame's mixture
 
@@ -31,7 +31,7 @@ class Kernel(NamedTuple):
     """`init(key, chains, target, frame)` gives a state, `step(state, index, blocks, target, frame)` the next state
     and block of `Draws`, and `finish(state)` the `Chains` to carry on from.
 
-    With weights, the blocks from 0 and from `blocks` make two independent halves. Without, each lane is a chain.
+    The two halves of the lanes are independent. Without weights, each lane is a chain.
     """
 
     init: Callable[[Array, Chains, Target, Frame], Any]

@@ -56,7 +56,7 @@ def step(state: State, index: Array, blocks: Array, target: Target, frame: Frame
     start = state.chains.x, state.value, jnp.zeros(subjects), state.chains.failures
     x, value, accepted, failures = lax.fori_loop(first, size, move, start)
     state = State(key, state.chains._replace(x=x, failures=failures), value, 0.9 * state.accepted + 0.1 * accepted)
-    return state, Draws(x)
+    return state, Draws(x.swapaxes(1, 2))
 
 
 def finish(state: State) -> Chains:

@@ -73,7 +73,7 @@ def step(state: State, index: Array, blocks: Array, target: Target, frame: Frame
     )
     counts = state.chains.divergences + diverged.sum(axis=1), state.chains.failures + lost.sum(axis=1)
     state = State(key, Chains(x, state.chains.step_size, *counts), 0.7 * state.accepted + 0.3 * accepted.mean(axis=1))
-    return state, Draws(x)
+    return state, Draws(x.swapaxes(1, 2))
 
 
 def finish(state: State) -> Chains:

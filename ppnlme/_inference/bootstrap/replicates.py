@@ -128,4 +128,4 @@ def likelihood_of_sample(
         jax.tree.map(operator.itemgetter(slots - first), group)
         for group, slots, first in zip(batch.groups, batch.split(batch.slots[members]), firsts, strict=False)
     ]
-    return Likelihood(program, fit.basis.frames(members), rng, kernel, jax.device_put(tuple(groups)), weights), members
+    return Likelihood(program, fit.basis.frames(members), rng, kernel, tuple(groups), weights), members

@@ -76,7 +76,7 @@ def collect(
     program: Program, values: Mapping[str, np.ndarray], coordinates: np.ndarray, rng: np.random.Generator
 ) -> Pooled:
     """The pools, not yet centred, at random effects of shape (draws, subjects, effects)."""
-    found = program.inspect(values, coordinates, "scores", "residuals", rng=rng)
+    found = replace(program, batch=program.batch.for_draws).inspect(values, coordinates, "scores", "residuals", rng=rng)
     draws, subjects, _ = coordinates.shape
     scores = np.concatenate(
         [coordinates[..., :0], *(x.reshape(draws, subjects, -1) for x in found["scores"].values())], axis=2

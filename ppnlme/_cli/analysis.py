@@ -26,7 +26,7 @@ from ppnlme._files import Data, TableOptions
 from ppnlme._inference.bootstrap import METHODS as BOOTSTRAPS
 from ppnlme._inference.bootstrap import Bootstrap, bootstrap, replicator, require_applicable
 from ppnlme._inference.confint import confint, confint_first
-from ppnlme._inference.posterior import Posterior, posterior
+from ppnlme._inference.posterior import Posterior, posterior, suits_marginal
 from ppnlme._program import Model, Program
 from ppnlme._report import report
 from ppnlme._results import compare, format_number, load, write_csv
@@ -100,7 +100,10 @@ class Analysis:
     def _posterior(self, fit: Fit) -> Posterior:
         if self._file("bayes").exists():
             return _with_its_warnings(load(self._file("bayes"), self.model))
-        return posterior(fit, seed=self.seed, progress=self.progress, workers=self.workers)
+        options = {name: getattr(self, name) for name in ("seed", "progress", "workers")}
+        if suits_marginal(fit.basis.program):  # NUTS takes neither
+            options |= {"client": self.client, "checkpoint": self.folder / _CHECKPOINTS / "bayes"}
+        return posterior(fit, **options)
 
     @double_precision()
     def _checked_program(self) -> Program:

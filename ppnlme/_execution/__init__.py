@@ -4,7 +4,8 @@ from ppnlme._execution.checkpoint import MADE_BY, Checkpoint, Identity, differen
 from ppnlme._execution.cores import usable_cores
 from ppnlme._execution.memory import usable_memory
 from ppnlme._execution.progress import Progress, passing_line
-from ppnlme._execution.runner import MAX_TASKS, MAX_WORKERS, check_count, check_workers, run_tasks
+from ppnlme._execution.runner import MAX_TASKS, MAX_WORKERS, check_count, check_places, check_workers, run_tasks
+from ppnlme._execution.shipping import Parcel
 from ppnlme._execution.tasks import Job, Outcome, Task, perform
 
 __all__ = [
@@ -15,9 +16,11 @@ __all__ = [
     "Identity",
     "Job",
     "Outcome",
+    "Parcel",
     "Progress",
     "Task",
     "check_count",
+    "check_places",
     "check_workers",
     "differences",
     "passing_line",

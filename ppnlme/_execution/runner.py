@@ -37,6 +37,22 @@ def check_workers(workers: Any) -> int:
     return usable_cores() if workers is None else check_count(workers, "workers", MAX_WORKERS)
 
 
+def check_places(client: Any, checkpoint: Any) -> None:
+    """Raise unless each is None, or what `run_tasks` takes."""
+    if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
+        raise ValueError(f"checkpoint must be the path of a folder, not {brief(checkpoint)}.")
+    if client is not None:
+        # Whoever has a client has imported distributed, which is an extra.
+        if "distributed" not in sys.modules or not isinstance(client, sys.modules["distributed"].Client):
+            raise ValueError(
+                f"client must be a Dask client, not {brief(client)}. Make one with "
+                "distributed.Client(cluster or address)."
+            )
+        from ppnlme._execution import cluster
+
+        cluster.check_client(client)
+
+
 def run_tasks(
     job: Job,
     count: int,
@@ -63,24 +79,14 @@ def run_tasks(
     """
     count = check_count(count, "count")
     workers = check_workers(workers)
-    if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
-        raise ValueError(f"checkpoint must be the path of a folder, not {brief(checkpoint)}.")
-    if client is not None:
-        # Whoever has a client has imported distributed, which is an extra.
-        if "distributed" not in sys.modules or not isinstance(client, sys.modules["distributed"].Client):
-            raise ValueError(
-                f"client must be a Dask client, not {brief(client)}. Make one with "
-                "distributed.Client(cluster or address)."
-            )
-        from ppnlme._execution import cluster
-
-        cluster.check_client(client)
-
+    check_places(client, checkpoint)
     keeping = nullcontext() if checkpoint is None else Checkpoint(checkpoint, identity, objections)
     with remembering_interrupts(), keeping as folder:
         ledger = Ledger(count, folder, label, progress)
         try:
             if ledger.waiting and client is not None:
+                from ppnlme._execution import cluster
+
                 cluster.run_on_cluster(job, ledger, client)
             elif ledger.waiting:
                 run_on_threads(job, ledger, workers + _SPARE_THREADS * (1 < workers == usable_cores()))

@@ -58,6 +58,21 @@ def unpack(payload: bytes) -> Any:
         return pickle.load(buffer)
 
 
+class Parcel:
+    """A part of many jobs that is slow to unpickle, as a program is. A worker keeps the last one that it opened."""
+
+    def __init__(self, content: object) -> None:
+        self._payload = pack(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _opened, (self._payload,)
+
+
+@functools.lru_cache(maxsize=1)
+def _opened(payload: bytes) -> Any:
+    return unpack(payload)
+
+
 def _default_precision() -> bool:
     """Whether the user turned float64 on. In this thread, ppnlme has."""
     with ThreadPoolExecutor(1) as thread:

@@ -19,13 +19,14 @@ from ppnlme._program.program import Program
 from ppnlme._program.structure import Structure, Values
 from ppnlme._runtime import as_key
 
-Of = Literal["typical", "new", "individual"]
+Of = Literal["typical", "new", "individual", "replicate", "observed"]
 
 
 def sites_of(program: Program, of: Of) -> Staged:
     """A pure function of (group, values, coordinates, subject, key bits, the rows that are samples).
 
-    It gives sites by name under ``"row"``, ``"subject"`` and ``"effect"``. Only ``"individual"`` reads the coordinates.
+    It gives sites by name under ``"row"``, ``"subject"`` and ``"effect"``. ``"individual"`` reads the coordinates,
+    and so do ``"replicate"``, which draws the observations anew, and ``"observed"``, which gives them as they are.
     """
     function = functools.partial(_sites, program.structure, of, tuple(drawable(program)))
     return program.stage(("sites", of), function, lambda rows: (np.zeros(2, np.uint32), np.ones(rows, bool)))
@@ -56,7 +57,7 @@ def _sites(
     def key_of(name: str) -> Array:
         return jax.random.fold_in(as_key(key), names.index(name))
 
-    if of == "individual":
+    if of in ("individual", "replicate", "observed"):
         run = structure.run(values, coordinates, subject)
     elif of == "new":
         run = structure.from_scores(values, jax.random.normal(key_of(""), coordinates.shape), subject, key_of)
@@ -69,7 +70,11 @@ def _sites(
     }
     for name in observed:
         site = run.observations[name]
-        if not site.value.ndim:
+        if of == "observed" and site.value.shape[:1] in ((), samples.shape):
+            mask = observations.counted_rows(site, structure.binding.present(name, subject))
+            mask = mask.reshape(mask.shape + (1,) * (site.value.ndim - mask.ndim)) if site.value.ndim else mask.any()
+            found["row" if site.value.ndim else "subject"][name] = jnp.where(mask, site.value, jnp.nan)
+        elif not site.value.ndim:
             found["subject"][name] = observations.new_values(name, site, key_of(name))
         elif len(site.value) == len(samples):
             known = structure.binding.present(name, subject) & (of == "individual")

@@ -2,7 +2,7 @@
 
 from ppnlme._sampling.choice import KERNELS
 from ppnlme._sampling.frame import Frame, first_frame, learn, locate
-from ppnlme._sampling.importance import MIXED
+from ppnlme._sampling.importance import MIXED, generating_vector
 from ppnlme._sampling.kernel import Chains, Kernel
 from ppnlme._sampling.mixture import COMPONENTS, Mixture, refit
 
@@ -15,6 +15,7 @@ __all__ = [
     "Kernel",
     "Mixture",
     "first_frame",
+    "generating_vector",
     "learn",
     "locate",
     "refit",

@@ -76,6 +76,7 @@ class Runs:
     copies: int
     seed: int
     individuals: Individuals | None = None
+    coordinates: np.ndarray | None = None  # (draws, subjects, effects), if each draw comes with its own
 
     def compute(self, names: Collection[str], workers: int | None, progress: bool) -> dict[str, np.ndarray]:
         """Each site over (draws, copies, rows or subjects, ...)."""
@@ -105,10 +106,13 @@ class _Blocks:
     def _fill(self, number: int) -> dict[str, Any]:
         runs, batch, rng = self.runs, self.runs.program.batch, random_stream(self.runs.seed, "forecast", number)
         first, count = number * self.size, min(self.size, self.total - number * self.size)
-        scalars = runs.scalars[np.minimum(first + np.arange(self.size), self.total - 1) // runs.copies]
+        draws = np.minimum(first + np.arange(self.size), self.total - 1) // runs.copies
+        scalars = runs.scalars[draws]
         coordinates = np.zeros((self.size, len(batch.members), runs.program.dimension))
         if runs.individuals:
             coordinates = runs.individuals.draw(scalars, rng)
+        elif runs.coordinates is not None:
+            coordinates = runs.coordinates[draws][:, batch.members]
         values, key = usable(runs.program.parameters.layout, scalars), key_bits(rng)
 
         def on(groups: Sequence[Subject]) -> dict[str, np.ndarray]:

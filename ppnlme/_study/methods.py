@@ -28,7 +28,7 @@ _OPTIONS = {
     "sir": ("draws", "samples", "rounds"),
     "profile": ("parameters", "max_level"),
     "confint": ("parameters", "max_level", "replicates"),
-    "bayes": ("priors", "draws", "chains", "warmup", "thin", "target_acceptance"),
+    "bayes": ("priors", "sampler", "draws", "chains", "warmup", "thin", "target_acceptance"),
 }
 
 # The axes of what a method keeps of one data set, where it has any. The first is always over the scalar names.

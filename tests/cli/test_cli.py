@@ -181,7 +181,8 @@ def test_bayes_is_sampled_once_and_its_warnings_are_repeated(finished, monkeypat
 
     monkeypatch.setattr(analysis, "posterior", short)
     first, second = (run("--method", "bayes", "--workers", 1) for _ in range(2))
-    assert calls == [{"seed": 0, "progress": True, "workers": 1}] and first.stdout == second.stdout
+    assert calls[0].pop("checkpoint").is_dir()
+    assert calls == [{"seed": 0, "progress": True, "workers": 1, "client": None}] and first.stdout == second.stdout
     doubts = ppnlme.load("ppnlme-results/bayes.nc").warnings
     assert doubts and all(result.stderr.count(f"Warning: {doubts[0]}") == 1 for result in (first, second))
     assert "ConvergenceWarning" not in first.stderr and ".py" not in first.stderr

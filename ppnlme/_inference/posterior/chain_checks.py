@@ -45,18 +45,24 @@ def thinning_needed(free: pd.DataFrame, kept: int, thin: int) -> int:
     return min(max(int(np.ceil(wanted)), thin + int(unmixed)), _MOST_THINNING)
 
 
+def could_converge(draws: int, chains: int) -> bool:
+    """Whether there are enough draws for more precise ones to pass the checks."""
+    return draws >= _FEWEST_DRAWS and draws * chains >= 1.5 * _FEWEST_EFFECTIVE
+
+
 def judge(free: pd.DataFrame, records: Mapping[str, np.ndarray]) -> tuple[bool, list[str]]:
     """Whether the chains converged, and every reason for doubt.
 
     `free` diagnoses the scalars that should move. `records` are of every transition, kept or not.
     """
     doubts, effective = [], free[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    longer = "draws=" if np.isnan(records["n_steps"]).all() else "draws= and warmup="
     if unknown := ", ".join(free.index[free.isna().any(axis=1)]):
-        doubts.append(f"There are too few distinct draws to check {unknown}. Raise draws= and warmup=.")
+        doubts.append(f"There are too few distinct draws to check {unknown}. Raise {longer}.")
     if unmixed := ", ".join(free.index[free["r_hat"] > _LARGEST_R_HAT]):
         doubts.append(
             f"The chains disagree: R-hat is over {_LARGEST_R_HAT} for {unmixed} (up to {free['r_hat'].max():.3f}). "
-            "Raise draws= and warmup=; if it stays, the posterior may have several modes."
+            f"Raise {longer}; if it stays, the posterior may have several modes."
         )
     if few := ", ".join(free.index[effective < _FEWEST_EFFECTIVE]):
         doubts.append(

@@ -26,13 +26,25 @@ _LONGEST_DIFFERENCE = 0.5  # likewise
 _WIDEST = 2.0  # a standard deviation on a logarithmic scale
 
 
+class Peak(NamedTuple):
+    mode: np.ndarray  # a position
+    root: np.ndarray  # of the covariance
+    there: EStep
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.there.point
+
+
 class Laplace(NamedTuple):
+    """The coordinates in which NUTS moves."""
+
     mode: np.ndarray  # a position
     root: np.ndarray  # of the covariance
     centring: Centring
 
 
-def approximate(fit: Fit, prior: Prior, rng: np.random.Generator) -> Laplace:
+def find_peak(fit: Fit, prior: Prior, rng: np.random.Generator) -> Peak:
     """Newton's method on the marginal posterior. All evaluations share their random numbers, to be smooth."""
     program = fit.basis.program
     likelihood, key = Likelihood(program, fit.basis.frames(), rng), key_bits(rng)
@@ -74,6 +86,11 @@ def approximate(fit: Fit, prior: Prior, rng: np.random.Generator) -> Laplace:
             if np.all(better_steps > steps / 3):
                 break
         steps = better_steps
+    return Peak(position, root, here)
+
+
+def approximate(fit: Fit, peak: Peak, rng: np.random.Generator) -> Laplace:
+    program, here = fit.basis.program, peak.there
     frames: dict[str, Any] = {
         name: from_chunks(program.batch, x) for name, x in here.frames._asdict().items() if name != "mixture"
     }
@@ -81,7 +98,7 @@ def approximate(fit: Fit, prior: Prior, rng: np.random.Generator) -> Laplace:
         maximum=fit.basis.anchor.maximum._replace(point=here.point), frame=fit.basis.anchor.frame._replace(**frames)
     )
     draws = conditional_draws(program, anchor, _DRAWS, rng)
-    return Laplace(position, root, fit_centring(program, here.point, draws))
+    return Laplace(peak.mode, peak.root, fit_centring(program, here.point, draws))
 
 
 @functools.partial(compiled_quickly, static=1)

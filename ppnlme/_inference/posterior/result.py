@@ -1,7 +1,7 @@
 """The result of `posterior`."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -12,17 +12,17 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from ppnlme._errors import ModelError
-from ppnlme._estimation import Fit, Likelihood
-from ppnlme._execution import Task, check_count, run_tasks
+from ppnlme._estimation import Fit
+from ppnlme._execution import check_count
 from ppnlme._inference.posterior.chain_checks import diagnose, judge
 from ppnlme._inference.posterior.chains import DEEPEST_TREE
 from ppnlme._inference.posterior.priors import Prior
+from ppnlme._inference.posterior.subjects import AtDraws
 from ppnlme._lanes import Staged
-from ppnlme._optimise import effort_for
 from ppnlme._results import Drawn, Layout, Stored, percentile_table
-from ppnlme._runtime import compiled_quickly, double_precision, random_stream
+from ppnlme._runtime import compiled_quickly, double_precision
 
+_OWN_GROUPS = ("diagnostics", "points", "rounds")  # which ArviZ does not know
 _AXES = ("chain", "draw")
 
 
@@ -42,24 +42,34 @@ class Posterior(Drawn):
     method: ClassVar[str] = "bayes"  # type: ignore[misc]
 
     fit: Fit
-    converged: bool  # R-hat is at most 1.01, effective sample sizes at least 400, and divergences under 1%
+    converged: bool  # R-hat is at most 1.01, effective sample sizes at least 400, and the sampler's own checks pass
     divergences: int  # after the warm-up, in transitions that were thinned out too
     warnings: tuple[str, ...]
     _priors: Mapping[str, str]
     _settings: Mapping[str, Any]
-    _data: Mapping[str, xr.Dataset]  # posterior, sample_stats, diagnostics, points, and perhaps log_likelihood
+    _data: Mapping[str, xr.Dataset]  # posterior, sample_stats, `_OWN_GROUPS`, and what the with_ methods add
 
     @classmethod
-    def of(cls, fit: Fit, transitions: Mapping[str, np.ndarray], prior: Prior, settings: Mapping[str, Any]) -> Self:
+    def of(
+        cls,
+        fit: Fit,
+        transitions: Mapping[str, np.ndarray],
+        prior: Prior,
+        settings: Mapping[str, Any],
+        failures: Sequence[str] = (),
+        rounds: pd.DataFrame | None = None,
+    ) -> Self:
+        """`failures` are the checks of its own that the marginal sampler failed, and `rounds` its table."""
         records = {name: x[:, settings["thin"] - 1 :: settings["thin"]] for name, x in transitions.items()}
         points, layout, parameters = records["point"], fit.basis.layout, fit.basis.program.parameters
         coordinates = {axis: np.arange(length) for axis, length in zip(_AXES, points.shape, strict=False)}
         values = layout.flatten(jax.device_get(_constrain(parameters.staged, points)))
         statistics = {name: x for name, x in records.items() if name != "point"}
-        statistics["tree_depth"] = np.log2(records["n_steps"]).astype(int) + 1
+        statistics["tree_depth"] = (np.floor(np.log2(records["n_steps"])) + 1).astype(records["n_steps"].dtype)
         statistics["reached_max_treedepth"] = statistics["tree_depth"] >= DEEPEST_TREE
         diagnostics = diagnose(values, layout.names)
         converged, doubts = judge(diagnostics.iloc[parameters.owners], transitions)
+        converged, doubts = converged and not failures, [*failures, *doubts]
         if not fit.converged:
             doubts.append(
                 "The fit did not converge. The chains started from it, so they may have missed a higher mode."
@@ -74,6 +84,8 @@ class Posterior(Drawn):
             "diagnostics": diagnostics.to_xarray(),
             "points": xr.Dataset({"point": ((*_AXES, "coordinate"), points)}, coordinates),
         }
+        if rounds is not None:
+            data["rounds"] = rounds.to_xarray()
         return cls(
             fit,
             converged,
@@ -91,16 +103,25 @@ class Posterior(Drawn):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return dict(self._settings)
+        """The options that it was made with. ``settings["sampler"]`` says which sampler ran."""
+        return {"sampler": "nuts", **self._settings}
 
     @property
     def draws(self) -> xr.Dataset:
-        return self._data["posterior"].copy(deep=True)
+        """The parameters, over `chain` and `draw`."""
+        names = self._layout.to_dataset(self.fit.basis.scalars.estimate).data_vars
+        return self._data["posterior"][list(names)].copy(deep=True)
 
     @property
     def sample_stats(self) -> xr.Dataset:
-        """What NUTS reports of each draw, under ArviZ's names."""
+        """What the sampler reports of each draw, under ArviZ's names. What only NUTS has is otherwise NaN."""
         return self._data["sample_stats"].copy(deep=True)
+
+    @property
+    def rounds(self) -> pd.DataFrame | None:
+        """For each round of the marginal sampler: its `samples`, how many `failed`, their `effective_sample_size`, the
+        SD (`noise`) and effort (`blocks`) of the log-likelihood, and whether it was `kept` for draws. None for NUTS."""
+        return self._data["rounds"].to_dataframe().copy() if "rounds" in self._data else None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Medians, SDs (`se`) and equal-tailed intervals; then `mean`, `r_hat`, `ess_bulk` and `ess_tail`.
@@ -121,19 +142,41 @@ class Posterior(Drawn):
             workers: The number of local cores; by default all. It changes no result.
             progress: Whether to show how far the work is, on standard error.
         """
-        points = self._data["points"]["point"]
-        flat, effort = points.values.reshape(-1, points.shape[-1]), effort_for(check_count(samples, "samples"))
-        job = _Marginals(self.fit, flat, effort, self._settings["seed"])
-        outcomes = run_tasks(job, len(flat), identity={}, workers=workers, progress=progress, label="log-likelihood")
-        values = np.array([outcome["values"] for outcome in outcomes]).reshape(*points.shape[:2], -1)
-        labels = self.fit.basis.table.labels
-        if len(failed := np.flatnonzero(~np.isfinite(values).all(axis=(0, 1)))):
-            raise ModelError(
-                f"The marginal likelihood of subject {labels[failed[0]]} could not be computed at every draw. "
-                "Raise samples=, and keep individual parameters in their valid range."
-            )
-        group = xr.Dataset({"marginal": ((*_AXES, "subject"), values)}, {**points.coords, "subject": labels})
+        group = self._at_draws(workers, progress).log_likelihood(check_count(samples, "samples"))
         return replace(self, _data={**self._data, "log_likelihood": group})
+
+    @double_precision()
+    def with_individuals(self, *, workers: int | None = None, progress: bool = True) -> Self:
+        """A new result whose ``idata.posterior`` also holds each subject's random effects at each draw, over `subject`.
+
+        It gains the deterministic sites that have one value for a subject too, such as an individual clearance. All are
+        drawn given the subject's data and that draw's parameters. `draws` and `summary` stay as they are.
+
+        Args:
+            workers: The number of local cores; by default all. It changes no result.
+            progress: Whether to show how far the work is, on standard error.
+        """
+        draws = self.draws
+        return replace(self, _data={**self._data, "posterior": self._at_draws(workers, progress).individuals(draws)})
+
+    @double_precision()
+    def with_predictive(self, *, workers: int | None = None, progress: bool = True) -> Self:
+        """A new result whose `idata` also has the groups `observed_data` and `posterior_predictive`.
+
+        At each draw, the same subjects are observed again, with the random effects that `with_individuals` gives them.
+        Each observed site is a variable over the table's rows that it observes.
+
+        Args:
+            workers: The number of local cores; by default all. It changes no result.
+            progress: Whether to show how far the work is, on standard error.
+        """
+        return replace(self, _data={**self._data, **self._at_draws(workers, progress).predictive()})
+
+    def _at_draws(self, workers: int | None, progress: bool) -> AtDraws:
+        scalars = self._layout.from_dataset(self._data["posterior"])
+        return AtDraws(
+            self.fit, self._data["points"]["point"].values, scalars, self._settings["seed"], workers, progress
+        )
 
     @property
     def _layout(self) -> Layout:  # type: ignore[override]
@@ -143,7 +186,7 @@ class Posterior(Drawn):
         return None
 
     def _groups(self) -> dict[str, xr.Dataset]:
-        return {name: group for name, group in self._data.items() if name not in ("diagnostics", "points")}
+        return {name: group for name, group in self._data.items() if name not in _OWN_GROUPS}
 
     def heading(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -154,8 +197,14 @@ class Posterior(Drawn):
 
     def notes(self) -> list[str]:
         transitions = self._settings["chains"] * self._settings["draws"] * self._settings["thin"]
+        sampling = f"Divergences: {self.divergences} in {transitions} transitions."
+        if (rounds := self.rounds) is not None:
+            sampling = (
+                f"The random effects were integrated out. The draws come from the last "
+                f"{rounds['samples'][rounds['kept']].sum()} of {rounds['samples'].sum()} weighted samples."
+            )
         return [
-            f"Divergences: {self.divergences} in {transitions} transitions.",
+            sampling,
             "Priors:",
             *(f"  {statement}" for statement in self._priors.values()),
             *self.warnings,
@@ -187,25 +236,3 @@ class Posterior(Drawn):
 @functools.partial(compiled_quickly, static=1)
 def _constrain(constrain: Staged, points: Array) -> dict[str, Array]:
     return jax.vmap(jax.vmap(functools.partial(constrain, 0)))(jnp.asarray(points))
-
-
-@dataclass(frozen=True)
-class _Marginals:
-    """A job with a task for each draw: every subject's marginal log-likelihood there."""
-
-    fit: Fit
-    points: np.ndarray
-    effort: int
-    seed: int
-
-    def prepare(self) -> Task:
-        program = self.fit.basis.program
-        frames = self.fit.basis.frames()
-
-        @double_precision()
-        def task(number: int) -> dict[str, np.ndarray]:
-            likelihood = Likelihood(program, frames, random_stream(self.seed, "marginal", number))
-            subjects = likelihood.by_subject(likelihood.evaluate(self.points[number], self.effort))
-            return {"values": np.asarray(subjects.log_likelihood)}
-
-        return task

@@ -7,22 +7,20 @@ random numbers of its own, so its Monte Carlo error lowers the effective sample 
 
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_expit, logsumexp, softmax
+from scipy.special import log_expit, logsumexp
 from tqdm import tqdm
 
 from ppnlme._errors import ConvergenceWarning, ModelError
 from ppnlme._estimation import Fit, check_fit
 from ppnlme._execution import Outcome, Task, check_count, run_tasks
-from ppnlme._inference.common import doubts_about, effort_within, likelihood_of
+from ppnlme._inference.common import Student, doubts_about, effective_size, effort_within, likelihood_of, resampled
 from ppnlme._inference.sir.result import SIR
 from ppnlme._program import Parameters
 from ppnlme._runtime import double_precision, random_stream
 
-_DEGREES_OF_FREEDOM = 5
 _HEIGHT_ERROR = 0.35  # of the log-likelihood; it costs about an eighth of the effective sample size
 _WIDEST_START = 1.5  # a standard deviation on a logarithmic scale
 _EXTRAPOLATED = 20.0  # not knowing the other parameters widens the standard error of such a level this many times
@@ -107,14 +105,13 @@ def resample(
             raise ModelError("The likelihood could not be computed at any sample. Check that the fit converged.")
         mixture = logsumexp([proposal.log_density(points) for proposal in proposals], axis=0)
         log_weights = np.where(np.isfinite(heights), heights - mixture, -np.inf)
-        history.append((len(points), int(np.isnan(heights).sum()), _effective(log_weights)))
+        history.append((len(points), int(np.isnan(heights).sum()), effective_size(log_weights)))
         # The first proposal knows nothing of skewness, and cannot tell how much it misses.
         if number > 0 and history[-1][2] >= draws:
             break
         proposals.append(proposals[-1].adapted(points, log_weights))
 
-    # Systematic resampling adds less noise than independent draws.
-    chosen = np.searchsorted(np.cumsum(softmax(log_weights))[:-1], (rng.random() + np.arange(draws)) / draws, "right")
+    chosen = resampled(log_weights, draws, rng)
     values = np.array([parameters.scalars(point) for point in points[rng.permutation(chosen)]])
     columns = zip(("samples", "failed", "effective_sample_size"), zip(*history, strict=True), strict=True)
     table = xr.Dataset({name: ("round", list(x)) for name, x in columns}, {"round": 1 + np.arange(len(history))})
@@ -136,45 +133,13 @@ def _doubts(samples: int, failed: int, effective: float) -> list[str]:
     return doubts
 
 
-def _effective(log_weights: np.ndarray) -> float:
-    return float(1 / np.sum(softmax(log_weights) ** 2))
-
-
-class _Proposal(NamedTuple):
-    """A multivariate Student-t distribution of the coordinates."""
-
-    centre: np.ndarray
-    scale: np.ndarray
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal((count, len(self.centre))) @ np.linalg.cholesky(self.scale).T
-        return self.centre + normal / np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (count, 1)) / _DEGREES_OF_FREEDOM)
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        """Up to a constant that all proposals share."""
-        root = np.linalg.cholesky(self.scale)
-        distance = np.sum(np.linalg.solve(root, (points - self.centre).T) ** 2, axis=0)
-        tail = (_DEGREES_OF_FREEDOM + len(root)) / 2 * np.log1p(distance / _DEGREES_OF_FREEDOM)
-        return -np.log(np.diag(root)).sum() - tail
-
-    def adapted(self, points: np.ndarray, log_weights: np.ndarray) -> "_Proposal":
-        """Fitted to the weighted points. Weights too uneven to give a covariance are flattened first."""
-        size, power = len(self.centre), 1.0
-        while _effective(power * log_weights) < min(10 * size, len(points) / 4) and power > 0.01:
-            power *= 0.8
-        weights, effective = softmax(power * log_weights), _effective(power * log_weights)
-        centre, trust = weights @ points, effective / (effective + size)
-        covariance = (weights * (points - centre).T) @ (points - centre)
-        return _Proposal(centre, trust * covariance + (1 - trust) * self.scale)
-
-
-def _first_proposal(fit: Fit) -> _Proposal:
+def _first_proposal(fit: Fit) -> Student:
     maximum, ends = fit.basis.maximum, fit.basis.program.parameters.ends
     covariance = maximum.covariance + np.diag(maximum.held * _WIDEST_START**2)
     if not (np.isfinite(covariance).all() and _is_positive_definite(covariance)):
         covariance = np.linalg.inv(maximum.curvature)
     narrowing = np.where(ends > 0, np.minimum(_WIDEST_START * maximum.reach() / np.sqrt(np.diag(covariance)), 1.0), 1.0)
-    return _Proposal(maximum.restart, narrowing[:, None] * covariance * narrowing)
+    return Student(maximum.restart, np.linalg.cholesky(narrowing[:, None] * covariance * narrowing))
 
 
 def _is_positive_definite(matrix: np.ndarray) -> bool:

@@ -6,6 +6,7 @@ import warnings
 import arviz as az
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -65,22 +66,25 @@ def assert_matches_quadrature(result, logs, volume, sd):
         assert_matches(result, name, lambda x, grid=grid, cdf=cdf: np.interp(np.log(x), grid, cdf))
 
 
+each_sampler = pytest.mark.parametrize("sampler", ["nuts", "marginal"])
 DEFAULTS = stats.lognorm(np.log(10), scale=10), stats.halfcauchy()
 
 
 @pytest.fixture(scope="module")
 def case():
     fit, logs = fit_log_linear(0.4)
-    return ppnlme.posterior(fit, progress=False), logs
+    return ppnlme.posterior(fit, sampler="nuts", progress=False), logs
 
 
 @pytest.fixture(scope="module")
 def short(case):
-    return ppnlme.posterior(case[0].fit, draws=100, chains=2, workers=2, progress=False)
+    return ppnlme.posterior(case[0].fit, sampler="nuts", draws=100, chains=2, workers=2, progress=False)
 
 
-def test_the_default_posterior_matches_quadrature(case):
-    result, logs = case
+@each_sampler
+def test_the_default_posterior_matches_quadrature(case, sampler):
+    result, logs = case[0] if sampler == "nuts" else ppnlme.posterior(case[0].fit, progress=False), case[1]
+    assert result.settings["sampler"] == sampler
     assert result.priors == {"omega2": "sqrt(omega2) ~ HalfCauchy(1)", "V": "V ~ LogNormal(log(10), log(10))"}
     assert result.converged
     assert result.warnings == ()
@@ -90,40 +94,49 @@ def test_the_default_posterior_matches_quadrature(case):
     assert summary.loc["sigma", ["estimate", "se"]].tolist() == [SIGMA, 0]
 
 
-def test_a_variance_estimated_at_zero_is_not_pinned_and_new_data_compile_nothing(case, caplog):
+@each_sampler
+def test_a_variance_estimated_at_zero_is_not_pinned_and_new_data_compile_nothing(case, sampler, caplog):
+    ppnlme.posterior(case[0].fit, sampler=sampler, draws=10, progress=False)
     fit, logs = fit_log_linear(0.05)
     assert fit.boundary == ("omega2",)
     with jax.log_compiles():
-        result = ppnlme.posterior(fit, seed=1, progress=False)
+        result = ppnlme.posterior(fit, sampler=sampler, seed=1, progress=False)
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
     assert result.converged
     assert_matches_quadrature(result, logs, *DEFAULTS)
 
 
-def test_a_tight_prior_far_from_the_fit_moves_the_posterior(case):
-    result = ppnlme.posterior(case[0].fit, {"V": dist.LogNormal(np.log(50), 0.02)}, progress=False)
+@each_sampler
+def test_a_tight_prior_far_from_the_fit_moves_the_posterior(case, sampler):
+    result = ppnlme.posterior(case[0].fit, {"V": dist.LogNormal(np.log(50), 0.02)}, sampler=sampler, progress=False)
     assert result.converged
     assert_matches_quadrature(result, case[1], stats.lognorm(0.02, scale=50), DEFAULTS[1])
 
 
-def test_counts_without_random_effects_have_the_conjugate_posterior():
+@each_sampler
+def test_counts_without_random_effects_have_the_conjugate_posterior(sampler):
     def counts(y=None):
         sample("count", dist.Poisson(param("rate", 1.0, constraint=positive)), obs=y)
 
     fit = ppnlme.fit(counts, pd.DataFrame({"id": [1, 1, 2, 3, 3], "y": [0, 2, 1, 0, 1]}), progress=False)
-    result = ppnlme.posterior(fit, {"rate": dist.Gamma(2.0, 3.0)}, progress=False)
+    result = ppnlme.posterior(fit, {"rate": dist.Gamma(2.0, 3.0)}, sampler=sampler, progress=False)
+    with pytest.raises(ppnlme.ModelError, match="no random effects"):
+        result.with_individuals()
     assert_matches(result, "rate", stats.gamma(2 + 4, scale=1 / (3 + 5)).cdf)
 
 
 def test_draws_depend_on_the_seed_and_not_on_the_workers(short):
-    again, other = (ppnlme.posterior(short.fit, draws=100, chains=2, workers=1, seed=s, progress=False) for s in (0, 1))
+    again, other = (
+        ppnlme.posterior(short.fit, sampler="nuts", draws=100, chains=2, workers=1, seed=s, progress=False)
+        for s in (0, 1)
+    )
     xr.testing.assert_identical(again.draws, short.draws)
     assert not np.isin(other.draws["V"], short.draws["V"]).any()
     assert not np.isin(short.draws["V"][0], short.draws["V"][1]).any()
 
 
 def test_slow_chains_run_on_and_are_thinned(case, monkeypatch):
-    options = {"chains": 2, "progress": False}
+    options = {"sampler": "nuts", "chains": 2, "progress": False}
     every = ppnlme.posterior(case[0].fit, draws=150, thin=1, **options)
     monkeypatch.setattr("ppnlme._inference.posterior.sampling.thinning_needed", lambda free, kept, thin: 3)
     thinned = ppnlme.posterior(case[0].fit, draws=50, **options)
@@ -196,6 +209,34 @@ def test_a_loaded_posterior_gives_each_subjects_likelihood_for_loo(case, short, 
     assert np.all(az.bfmi(idata.sample_stats["energy"].values) > 0.3)
 
 
+@pytest.mark.both_lines
+def test_individuals_and_replicates_follow_their_exact_distributions_and_suit_arviz(case, short, tmp_path):
+    result = short.with_individuals(progress=False).with_predictive(progress=False).with_log_likelihood(progress=False)
+    result.save(tmp_path / "bayes.nc")
+    loaded = ppnlme.load(tmp_path / "bayes.nc")
+    xr.testing.assert_identical(loaded.draws, short.draws)
+    idata, logs = loaded.idata, case[1]
+    volumes = idata.posterior["v"]
+    assert volumes.dims == ("chain", "draw", "subject")
+    assert volumes["subject"].values.tolist() == [f"s{i}" for i in range(SUBJECTS)]
+    median, omega2 = (short.draws[name].values[..., None] for name in ("V", "omega2"))
+    precision = 1 / omega2 + 3 / SIGMA**2
+    scores = (np.log(volumes.values) - (np.log(median) / omega2 + logs.sum(1) / SIGMA**2) / precision) * precision**0.5
+    assert stats.kstest(scores.ravel(), "norm").pvalue > 0.001
+
+    observed, replicates = idata.observed_data["y"], idata.posterior_predictive["y"]
+    assert observed["row"].values.tolist() == [row for row in range(4 * SUBJECTS) if row % 4]  # not the doses
+    np.testing.assert_allclose(observed, (CURVE * np.exp(-logs)).ravel())
+    errors = np.log(replicates.values.reshape(2, 100, SUBJECTS, 3) * volumes.values[..., None] / CURVE) / SIGMA
+    assert stats.kstest(errors.ravel(), "norm").pvalue > 0.001
+
+    with warnings.catch_warnings(action="ignore"):  # Pareto's k is doubtful with so few draws
+        assert az.loo(idata, pointwise=True).pareto_k.shape == (SUBJECTS,)
+        az.plot_forest(idata, var_names=["v"])
+        (az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist)(idata)
+    plt.close("all")
+
+
 def test_compare_and_derive(case):
     result = case[0]
     table = ppnlme.compare(result.fit, result).sel({"method": "bayes", "parameter": "V"})
@@ -211,7 +252,7 @@ def test_an_interruption_stops_every_chain(case, monkeypatch):
 
     monkeypatch.setattr(Progress, "show", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        ppnlme.posterior(case[0].fit, draws=1_000_000, progress=False)
+        ppnlme.posterior(case[0].fit, sampler="nuts", draws=1_000_000, progress=False)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("ppnlme-chain")]
 
 
@@ -225,6 +266,10 @@ def test_an_interruption_stops_every_chain(case, monkeypatch):
         {"seed": -1},
         {"target_acceptance": 1},
         {"thin": 0},
+        {"sampler": "gibbs"},
+        {"checkpoint": 3},
+        {"client": "address"},
+        {"checkpoint": "folder", "thin": 2},
     ],
 )
 def test_a_bad_option_is_named(case, options):

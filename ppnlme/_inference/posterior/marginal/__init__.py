@@ -1,0 +1,1 @@
+"""The sampler that integrates the random effects out."""

@@ -1,0 +1,226 @@
+"""An unbiased estimate of each subject's marginal likelihood, at any parameters that a posterior may reach.
+
+The E step learns its proposals at one point. A posterior goes further: where subjects have fewer observations than
+random effects, it often reaches residual errors so small that each conditional distribution is a hair-thin, bent ridge.
+So here the proposal is built afresh at every point, and bends:
+
+1. Newton's method finds the conditional mode, and the curvature there.
+2. Parallel slices cut the longest axis, at the nodes of a randomly shifted rule. Newton's method finds the top of each.
+3. A randomly shifted lattice, mapped to a logistic distribution around that top, integrates the slice.
+
+A slice's proposal depends on the nodes and the parameters, never on its own draws. So however poorly Newton's method
+does, the estimate is unbiased, and only its variance suffers. Subjects have independent shifts, so the product of their
+estimates is unbiased too.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ppnlme._lanes import factor, identity, log, log_determinant, multiplied, product, store, transform, transpose
+from ppnlme._program import Density, Subject, Target
+from ppnlme._runtime import compiled
+from ppnlme._sampling import generating_vector
+
+NODES, DRAWS = 8, 16  # slices in a block, and draws in a slice
+_ALONG = 1.1  # the scale of the logistic that spaces the nodes, in SDs: a rule in one dimension can afford to be wide
+_ACROSS = 0.7  # that within a slice
+_LONG = 0.5  # an SD in coordinates, where the random effects' own distribution has 1
+_STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
+_WIDEST, _LONGEST_STEP = 1.5, 1.5  # in coordinates, where the random effects' own distribution has width 1
+_ARRIVED = 0.5  # the squared length of a Newton step, in SDs, that needs no check
+_NEGLIGIBLE = 7.0  # a slice whose top is this far below the highest is not worth another step
+_MODE_STEPS, _SLICE_STEPS = 12, 10
+
+
+class Start(NamedTuple):
+    """The conditional distributions at one central point. Chunks come first and subjects last."""
+
+    mode: Array
+    root: Array  # upper triangular: a square root of the inverse curvature at the mode
+    mean: Array
+    axis: Array  # the longest of the covariance, one SD long
+
+
+class Integrals(NamedTuple):
+    """Per subject."""
+
+    log_likelihood: Array  # NaN if the density could be computed at no draw
+    effective_draws: Array
+    effects: Array  # one of the draws, picked by its weight, if that was asked for
+
+
+class _Top(NamedTuple):
+    """Searches side by side, each within the span of its `axes`. Subjects and their nodes share the last axis."""
+
+    point: Array  # the best so far
+    value: Array
+    axes: Array  # (effects, axes, searches): one SD each
+    log_volume: Array  # of the axes, relative to the first ones
+    step: Array
+    promise: Array  # the squared length of that step, in SDs
+
+
+@functools.partial(compiled, static=1)
+def integrate(
+    density: Density,
+    groups: Sequence[Subject],
+    start: Start,
+    points: Array,
+    uniforms: Array,
+    blocks: Array,
+    picking: Array,
+) -> Integrals:
+    """Over (points, chunks, ..., subjects). `uniforms` has the shape (points, chunks, effects + 1, subjects)."""
+    chunks, _, subjects = start.mode.shape
+
+    def at_point(arguments: tuple[Array, Array]) -> Integrals:
+        targets = density.at(arguments[0], groups, subjects)
+        return lax.map(
+            lambda own: _of_chunk(targets(own[0]), *own[1:], blocks, picking), (jnp.arange(chunks), start, arguments[1])
+        )
+
+    return lax.map(at_point, (points, uniforms))
+
+
+def _of_chunk(target: Target, start: Start, uniforms: Array, blocks: Array, picking: Array) -> Integrals:
+    size, subjects = start.mode.shape
+    if size == 0:
+        return Integrals(target.value(jnp.zeros((0, subjects, 1)))[:, 0], jnp.full(subjects, jnp.inf), start.mode)
+    mode = _climb(target, start.mode, start.root, subjects, _MODE_STEPS)
+    centre, along, axes, log_volume = _line(start, mode)
+    nodes = NODES if size > 1 else NODES * DRAWS // 4  # a slice of no dimensions needs one draw
+
+    def add_block(block: Array, sums: _Sums) -> _Sums:
+        numbers = block + blocks * jnp.arange(nodes)
+        distance, density = _logistic((numbers + uniforms[0, :, None]) / (blocks * nodes))
+        positions, heights = (centre[..., None] + along[..., None] * distance)[:, :, None], -log(density)[:, None]
+        if size > 1:
+            positions, across = _slices(target, positions[:, :, 0], axes, numbers, blocks, uniforms[1:-1])
+            heights = heights + across
+        positions = store(positions.reshape(size, subjects, -1))
+        return sums.add(target.value(positions) + heights.reshape(subjects, -1), positions, picking)
+
+    none = jnp.zeros(subjects)
+    sums = lax.fori_loop(0, blocks, add_block, _Sums(none - 1e300, none, none, none > 0, centre, uniforms[-1]))
+    count = blocks * nodes * (DRAWS if size > 1 else 1)
+    mean = jnp.where(sums.failed & (sums.total == 0), jnp.nan, sums.total / count)
+    return Integrals(log_volume + sums.peak + jnp.log(mean), sums.total**2 / sums.squares, sums.pick)
+
+
+def _line(start: Start, mode: _Top) -> tuple[Array, ...]:
+    """The line of the nodes, as a centre and a scale; the axes of a slice; and the log-volume of scale and axes.
+
+    Where the data leave a direction short, only the mode can follow it as the parameters move. Where they leave it
+    long it hardly moves, but the mode may lie on either arm of a bent ridge, and says little of the other.
+    """
+    length = jnp.sqrt(sum(start.axis**2))
+    normal, trust = store(start.axis / length), store(1 / (1 + (_LONG / length) ** 4))
+    # A reflection gives other axes of the same ellipse, of which all but the first lie within a slice.
+    first = store(transform(transpose(mode.axes), normal))
+    sd = store(jnp.where(first[0] < 0, -1.0, 1.0) * jnp.sqrt(sum(first**2)))
+    mirror = store(first / sd + identity(len(first))[0])
+    axes = store(mode.axes - 2 * transform(mode.axes, mirror)[:, None] * mirror / sum(mirror**2))
+    width = store(_ALONG * jnp.maximum(jnp.abs(sd), length))
+    centre = trust * start.mean + (1 - trust) * (mode.point + mode.step)
+    along = width * (trust * normal - (1 - trust) * axes[:, 0] / sd)
+    log_volume = log_determinant(start.root) + mode.log_volume + jnp.log(width / jnp.abs(sd))
+    return store(centre), store(along), axes[:, 1:], log_volume
+
+
+def _slices(
+    target: Target, nodes: Array, axes: Array, numbers: Array, blocks: Array, shifts: Array
+) -> tuple[Array, Array]:
+    """Draws over (effects, subjects, draws, nodes) in the slices through `nodes`, and minus their log-density."""
+    size, subjects, _ = nodes.shape
+    top = _climb(target, nodes.reshape(size, -1), jnp.repeat(axes, NODES, axis=-1), subjects, _SLICE_STEPS)
+    # The slices' lattices are the cosets of one larger lattice, so their errors tend to cancel.
+    place = numbers / (blocks * NODES * DRAWS) + np.arange(DRAWS)[:, None] / DRAWS
+    cells = generating_vector(size - 1).astype(float)[:, None, None, None] * place + shifts[..., None, None]
+    drawn, density = _logistic(cells - jnp.floor(cells))
+    centre, scale, log_volume = (
+        store(x.reshape(*x.shape[:-1], subjects, 1, NODES))
+        for x in (top.point + top.step, _ACROSS * top.axes, top.log_volume + (size - 1) * np.log(_ACROSS))
+    )
+    return centre + sum(scale[:, k] * drawn[k] for k in range(size - 1)), log_volume - log(multiplied(density))
+
+
+def _logistic(uniform: Array) -> tuple[Array, Array]:
+    """Standard logistic draws, and their densities."""
+    uniform = store(jnp.clip(uniform, 1e-15, 1 - 1e-15))
+    return store(log(uniform / (1 - uniform))), uniform * (1 - uniform)
+
+
+class _Sums(NamedTuple):
+    """Of the weights so far, relative to the largest."""
+
+    peak: Array
+    total: Array
+    squares: Array
+    failed: Array  # the density was NaN at some draw, which counts as impossible
+    pick: Array
+    uniform: Array  # what is left of the random number that picks
+
+    def add(self, log_weights: Array, positions: Array, picking: Array) -> "_Sums":
+        failed = self.failed | jnp.isnan(log_weights.sum(axis=1))
+        log_weights = store(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))
+        peak = jnp.maximum(self.peak, log_weights.max(axis=1))
+        weights, decay = store(jnp.exp(log_weights - peak[:, None])), jnp.exp(self.peak - peak)
+        earlier, added = decay * self.total, weights.sum(axis=1)
+
+        def pick() -> tuple[Array, Array]:
+            level = self.uniform * (earlier + added)
+            ends = jnp.cumsum(weights, axis=1)
+            lane = jnp.argmax(ends > level[:, None], axis=1)[:, None]
+            end, weight = (jnp.take_along_axis(x, lane, 1)[:, 0] for x in (ends, weights))
+            new = jnp.take_along_axis(positions, lane[None], 2)[..., 0]
+            rest = jnp.where(level < added, (end - level) / weight, (level - added) / earlier)
+            return jnp.where(level < added, new, self.pick), jnp.where(jnp.isfinite(rest), rest, self.uniform)
+
+        picked = lax.cond(picking, pick, lambda: (self.pick, self.uniform))
+        return _Sums(peak, earlier + added, decay**2 * self.squares + jnp.sum(weights**2, axis=1), failed, *picked)
+
+
+def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: int) -> _Top:
+    """Newton's method from each of `points`. It leaves a last step that is short enough to take on trust."""
+    size, count, searches = axes.shape
+
+    def improve(state: tuple[_Top, Array]) -> tuple[_Top, Array]:
+        top = state[0]
+        trial = store(top.point + top.step)
+        stencil = [trial, *(trial + _STENCIL * top.axes[:, k] for k in range(count))]
+        values, forces = target.value_and_force(
+            store(jnp.concatenate([x.reshape(size, subjects, -1) for x in stencil], 2))
+        )
+        value = values.reshape(subjects, 1 + count, -1)[:, 0].ravel()
+        forces = forces.reshape(size, subjects, 1 + count, -1).swapaxes(1, 2).reshape(size, 1 + count, searches)
+        slopes = store(product(transpose(top.axes), forces))
+        curvature = (slopes[:, :1] - slopes[:, 1:]) / _STENCIL
+        # Where the stencil leaves the region of finite density, halve it.
+        usable = jnp.isfinite(sum(sum(curvature)))
+        change = transpose(
+            factor(jnp.where(usable, (curvature + transpose(curvature)) / 2, 4 * identity(count)), 0.1)[1]
+        )
+        change = store(change * jnp.minimum(1, _WIDEST * lax.rsqrt(sum(product(top.axes, change) ** 2))))
+        axes, slope = store(product(top.axes, change)), store(transform(transpose(change), slopes[:, 0]))
+        step = store(product(axes, slope[:, None])[:, 0])
+        step *= jnp.minimum(1, _LONGEST_STEP * lax.rsqrt(sum(step**2)))
+        growth = log(multiplied([change[k, k] for k in range(count)]))
+        moved = _Top(trial, value, axes, top.log_volume + growth, step, sum(slope**2) + jnp.maximum(growth**2 - 1, 0))
+        stayed = top._replace(step=top.step / 3, promise=top.promise / 3)
+        better = store((value >= top.value) & jnp.isfinite(value + moved.promise))
+        return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, stayed), state[1] + 1
+
+    def unfinished(state: tuple[_Top, Array]) -> Array:
+        value, promise = (x.reshape(subjects, -1) for x in (state[0].value, state[0].promise))
+        matters = value + promise > value.max(axis=1, keepdims=True) - _NEGLIGIBLE
+        return (state[1] == 0) | (jnp.any(matters & (promise > _ARRIVED)) & (state[1] < limit))
+
+    none = jnp.zeros(searches)
+    first = _Top(points, none - jnp.inf, axes, none, jnp.zeros_like(points), none)
+    return lax.while_loop(unfinished, improve, (first, jnp.zeros((), int)))[0]

@@ -120,7 +120,7 @@ class Posterior(Drawn):
     @property
     def rounds(self) -> pd.DataFrame | None:
         """For each round of the marginal sampler: its `samples`, how many `failed`, their `effective_sample_size`, the
-        SD (`noise`) and effort (`blocks`) of the log-likelihood, and whether it was `kept` for draws. None for NUTS."""
+        `draws` of each subject behind a log-likelihood, its SD (`noise`), and whether it was `kept`. None for NUTS."""
         return self._data["rounds"].to_dataframe().copy() if "rounds" in self._data else None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

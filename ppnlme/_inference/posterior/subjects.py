@@ -11,8 +11,8 @@ import xarray as xr
 from ppnlme._errors import ConvergenceWarning, ModelError
 from ppnlme._estimation import Fit
 from ppnlme._execution import Task, run_tasks
-from ppnlme._inference.posterior.marginal.estimator import MOST_BLOCKS, POINTS, estimate, start_at
-from ppnlme._inference.posterior.marginal.integral import DRAWS, NODES, Integrals, Start
+from ppnlme._inference.posterior.marginal.estimator import EFFORTS, FULL, POINTS, estimate, start_at
+from ppnlme._inference.posterior.marginal.integral import Effort, Integrals, Start
 from ppnlme._program import Of, Program
 from ppnlme._runtime import double_precision, random_stream
 from ppnlme._simulation import DIMENSIONS, Runs, Site, check_size, free_name, sites
@@ -35,7 +35,7 @@ class AtDraws:
     def log_likelihood(self, samples: int) -> xr.Dataset:
         flat, labels = self.points.reshape(-1, self.points.shape[-1]), self.fit.basis.table.labels
         moved = np.append(True, np.diff(flat, axis=0).any(axis=1))
-        values = self._integrate(flat[moved], -(-samples // (NODES * DRAWS)), picking=False).log_likelihood
+        values = self._integrate(flat[moved], samples, picking=False).log_likelihood
         variables = {"marginal": ((*_AXES, "subject"), self._by_chain(values[np.cumsum(moved) - 1]))}
         return xr.Dataset(variables, {**self._coordinates, "subject": labels})
 
@@ -95,17 +95,18 @@ class AtDraws:
         runs = Runs(self.fit.basis.program, of, scalars, 1, self.seed, coordinates=effects)
         return {name: x[:, 0] for name, x in runs.compute(names, self.workers, progress).items()}
 
-    def _integrate(self, points: np.ndarray, blocks: int, picking: bool) -> Integrals:
-        """With at least so many blocks, and more if a trial leaves too few effective draws."""
+    def _integrate(self, points: np.ndarray, samples: int, picking: bool) -> Integrals:
+        """With at least so many `samples`, and more if a trial leaves too few effective draws."""
         program, rng = self.fit.basis.program, random_stream(self.seed, "subjects")
         start, trial = start_at(self.fit, np.median(points, axis=0), rng), points[rng.choice(len(points), POINTS)]
-        while blocks < MOST_BLOCKS:
-            effective = np.median(estimate(program, start, trial, blocks, rng).effective_draws, axis=0)
-            if not np.mean(effective >= _WANTED_EFFECTIVE) < _MOST_SUBJECTS:
+        effort = EFFORTS[FULL]._replace(blocks=-(-samples // EFFORTS[FULL].draws))
+        while effort.draws < EFFORTS[-1].draws:
+            effective = np.median(estimate(program, start, trial, effort, rng).effective_draws, axis=0)
+            if np.mean(effective >= _WANTED_EFFECTIVE) >= _MOST_SUBJECTS:
                 break
-            blocks *= 2
+            effort = effort._replace(blocks=2 * effort.blocks)
         job, label = (
-            _Job(program, start, points, blocks, picking, self.seed),
+            _Job(program, start, points, effort, picking, self.seed),
             "individuals" if picking else "log-likelihood",
         )
         count = -(-len(points) // POINTS)
@@ -133,7 +134,7 @@ class _Job:
     program: Program
     start: Start
     points: np.ndarray
-    blocks: int
+    effort: Effort
     picking: bool
     seed: int
 
@@ -143,4 +144,4 @@ class _Job:
     @double_precision()
     def _task(self, number: int) -> dict[str, Any]:
         points, rng = self.points[number * POINTS :][:POINTS], random_stream(self.seed, "subjects", number)
-        return estimate(self.program, self.start, points, self.blocks, rng, self.picking)._asdict()
+        return estimate(self.program, self.start, points, self.effort, rng, self.picking)._asdict()

@@ -45,14 +45,16 @@ def exact_log_likelihoods(shift, sigma):
     return logsumexp(terms, axis=-1) + np.log(b[1] - b[0])
 
 
-@pytest.mark.parametrize(("sigma", "blocks"), [(0.5, 1), (0.5, 2), (1e-4, 1)])
+@pytest.mark.parametrize(("sigma", "level"), [(2.0, 1), (0.5, 2), (0.5, 4), (1e-4, 0), (1e-4, 3)])
 @double_precision()
-def test_the_likelihood_is_unbiased_however_thin_the_ridge(sigma, blocks):
+def test_the_likelihood_is_unbiased_however_thin_the_ridge(sigma, level):
     fit, rng = ridge_fit(), np.random.default_rng(0)
     program = fit.basis.program
     start = estimator.start_at(fit, program.parameters.point({"shift": 0.2, "sigma": 0.4}), rng)
+    start = start._replace(axis=np.broadcast_to([[0.0], [1.0]], start.axis.shape))  # each slice then has one mode
+    effort = estimator.EFFORTS[level]
     points = np.tile(program.parameters.point({"shift": -0.1, "sigma": sigma}), (estimator.POINTS, 1))
-    logs = np.concatenate([estimator.estimate(program, start, points, blocks, rng).log_likelihood for _ in range(20)])
+    logs = np.concatenate([estimator.estimate(program, start, points, effort, rng).log_likelihood for _ in range(20)])
     ratios = np.exp(logs - exact_log_likelihoods(-0.1, np.array(sigma)))
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(ratios.size) < 0.01
 
@@ -104,8 +106,7 @@ def test_a_proposal_that_misses_a_tail_gives_a_warning(monkeypatch):
     """It never adapts, and is too narrow for the long tail of sigma."""
     monkeypatch.setattr(sampler, "_MOST_PER_DRAW", 0)
     monkeypatch.setattr(sampler, "_MOST_AT_LEAST", 3000)
-    centre = ridge_fit().basis.program.parameters.point({"shift": 0.2, "sigma": 0.4})
-    narrow = Student(centre, np.diag([0.3, 0.15]))
+    narrow = Student(np.array([0.2, -0.5]), np.diag([0.3, 0.15]))
     stubborn = SimpleNamespace(draw=narrow.draw, log_density=narrow.log_density, student=narrow)
     monkeypatch.setattr(Proposal, "fitted", lambda *_: stubborn)
     with pytest.warns(ppnlme.ConvergenceWarning, match="Pareto k"):
@@ -130,7 +131,7 @@ def test_a_checkpoint_resumes_to_the_same_draws_and_refuses_another_prior(tmp_pa
         run(checkpoint=tmp_path, workers=1)
     calls, limit = [], 0
     xr.testing.assert_identical(run(checkpoint=tmp_path, workers=1), unbroken)
-    assert 20 <= len(calls) <= 22
+    assert 20 <= len(calls) <= 23
 
     log = min(tmp_path.glob("*.log"))
     log.write_bytes(log.read_bytes().replace(b"values", b"valves", 1))

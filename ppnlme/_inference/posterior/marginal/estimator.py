@@ -9,16 +9,17 @@ import numpy as np
 
 from ppnlme._estimation import Fit, Likelihood, from_chunks, to_chunks
 from ppnlme._execution import Outcome, Parcel, Task, run_tasks
-from ppnlme._inference.posterior.marginal.integral import Integrals, Start, integrate
+from ppnlme._inference.posterior.marginal.integral import Effort, Integrals, Start, integrate
 from ppnlme._optimise import THOROUGH
 from ppnlme._program import Program
 from ppnlme._runtime import double_precision, random_stream
 
 POINTS = 16  # in a task
-MOST_BLOCKS = 16
+EFFORTS = (Effort(False, 1, 1), Effort(False, 2, 1), Effort(True, 2, 1), *(Effort(True, 4, 2**k) for k in range(5)))
+FULL = EFFORTS.index(Effort(True, 4, 1))  # from here on, each effort costs twice the last
 _LEARNING_STEPS = 4
 # Variances of the log-likelihood. One of v divides the effective sample size by exp(v).
-_QUIET, _NOISY = 0.15, 0.8
+_QUIET, _NOISY = 0.2, 0.8
 _SEARCHES, _CANDIDATES = 3, 8  # for better axes
 _TURN = 0.5  # of a candidate, in radians
 
@@ -37,12 +38,12 @@ def start_at(fit: Fit, point: np.ndarray, rng: np.random.Generator) -> Start:
 
 
 def estimate(
-    program: Program, start: Start, points: np.ndarray, blocks: int, rng: np.random.Generator, picking: bool = False
+    program: Program, start: Start, points: np.ndarray, effort: Effort, rng: np.random.Generator, picking: bool = False
 ) -> Integrals:
     """At up to `POINTS` points, over (points, subjects, ...)."""
     (chunks, size, subjects), batch = start.mode.shape, program.batch
     padded, uniforms = np.resize(points, (POINTS, points.shape[1])), rng.random((POINTS, chunks, size + 1, subjects))
-    found = integrate(program.density, batch.arrays, start, padded, uniforms, np.int64(blocks), np.bool_(picking))
+    found = integrate(program.density, batch.arrays, start, padded, uniforms, effort, picking)
     return Integrals._make(
         np.moveaxis(from_chunks(batch, np.moveaxis(x, 0, 1)), 1, 0)[: len(points)] for x in jax.device_get(found)
     )
@@ -54,14 +55,16 @@ class _Job:
 
     program: Any  # a `Parcel` of it on the way to a cluster
     work: Mapping[int, tuple[Start, np.ndarray]]
-    blocks: int
+    effort: Effort
     by_subject: bool
     seed: int
+    compiled: bool
     skipped: int  # what to add to a number that `run_tasks` gives
 
     @double_precision()
     def prepare(self) -> Task:
-        estimate(self.program, *next(iter(self.work.values())), 0, random_stream(0))  # compile on one thread
+        if not self.compiled:  # once, and not on every thread
+            estimate(self.program, *next(iter(self.work.values())), Effort(False, 0, 0), random_stream(0))
         return self._task
 
     @double_precision()
@@ -69,7 +72,7 @@ class _Job:
         if (number := number + self.skipped) not in self.work:  # a checkpoint lost it, and it has been made again
             return {}
         (start, points), rng = self.work[number], random_stream(self.seed, "marginal likelihood", number)
-        values = estimate(self.program, start, points, self.blocks, rng).log_likelihood
+        values = estimate(self.program, start, points, self.effort, rng).log_likelihood
         return {"points": points, "values": values if self.by_subject else values.sum(axis=1)}
 
 
@@ -81,7 +84,11 @@ class Estimator:
         self._program, self._start, self._seed, self._where = program, start, seed, where
         self._sent = program if where["client"] is None else Parcel(program)
         self._tasks, self._searches = 0, 0 if program.dimension > 1 else _SEARCHES
-        self.blocks = 1
+        self._level, self._compiled = 0, False
+
+    @property
+    def effort(self) -> Effort:
+        return EFFORTS[self._level]
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """At a whole multiple of `POINTS` points."""
@@ -95,10 +102,13 @@ class Estimator:
             variances = np.nan_to_num((first - second) ** 2 / 2, nan=0.0, posinf=1e6).sum(axis=1)
         # One wild estimate at the edge of the posterior is no reason to work harder everywhere.
         variance = float(np.sort(variances)[:-2].mean())
+        if variance > _QUIET and self._level < FULL:
+            self._level += 1
+            return self.tune(points, rng)
         if variance > _QUIET and self._searches < _SEARCHES:
             self._turn_axes(points, rng)
         elif variance > _NOISY:
-            self.blocks = min(2 * self.blocks, MOST_BLOCKS)
+            self._level = min(self._level + 1, len(EFFORTS) - 1)
         return variance
 
     def _turn_axes(self, points: np.ndarray, rng: np.random.Generator) -> None:
@@ -127,11 +137,11 @@ class Estimator:
 
         def outcomes(checkpoint: Any) -> list[Outcome]:
             skipped = first if checkpoint is None else 0
-            job = _Job(self._sent, numbered, self.blocks, by_subject, self._seed, skipped)
+            job = _Job(self._sent, numbered, self.effort, by_subject, self._seed, self._compiled, skipped)
             options = {**self._where, "checkpoint": checkpoint, "progress": False}
             return run_tasks(job, self._tasks - skipped, **options)[-len(work) :]
 
-        found = outcomes(self._where["checkpoint"])
+        found, self._compiled = outcomes(self._where["checkpoint"]), True
         # On another processor, rounding may have led the run that left the checkpoint to other points.
         if not all(_same(outcome.get("points"), points) for outcome, (_, points) in zip(found, work, strict=True)):
             found = outcomes(None)

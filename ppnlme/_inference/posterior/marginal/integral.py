@@ -8,29 +8,45 @@ So here the proposal is built afresh at every point, and bends:
 2. Parallel slices cut the longest axis, at the nodes of a randomly shifted rule. Newton's method finds the top of each.
 3. A randomly shifted lattice, mapped to a logistic distribution around that top, integrates the slice.
 
+Where the conditional distributions are close to normal, the tops lie on a straight line, and the search for them is
+left out.
+
 A slice's proposal depends on the nodes and the parameters, never on its own draws. So however poorly Newton's method
 does, the estimate is unbiased, and only its variance suffers. Subjects have independent shifts, so the product of their
-estimates is unbiased too.
+estimates is unbiased too. The weak spot is a slice with two tops: the second counts only through rare, large weights.
 """
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import factor, identity, log, log_determinant, multiplied, product, store, transform, transpose
+from ppnlme._lanes import (
+    factor,
+    identity,
+    log,
+    log_determinant,
+    multiplied,
+    product,
+    store,
+    total,
+    transform,
+    transpose,
+)
 from ppnlme._program import Density, Subject, Target
 from ppnlme._runtime import compiled
 from ppnlme._sampling import generating_vector
 
-NODES, DRAWS = 8, 16  # slices in a block, and draws in a slice
+_NODES, _DRAWS = 8, 4  # slices in a block, and draws in a slice in each pass
 _ALONG = 1.1  # the scale of the logistic that spaces the nodes, in SDs: a rule in one dimension can afford to be wide
 _ACROSS = 0.7  # that within a slice
 _LONG = 0.5  # an SD in coordinates, where the random effects' own distribution has 1
+_THIN = 12.0  # a ridge whose squared length is so many times its width leaves its tangent, however little it bends
 _STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
 _WIDEST, _LONGEST_STEP = 1.5, 1.5  # in coordinates, where the random effects' own distribution has width 1
 _ARRIVED = 0.5  # the squared length of a Newton step, in SDs, that needs no check
@@ -41,18 +57,28 @@ _MODE_STEPS, _SLICE_STEPS = 12, 10
 class Start(NamedTuple):
     """The conditional distributions at one central point. Chunks come first and subjects last."""
 
-    mode: Array
-    root: Array  # upper triangular: a square root of the inverse curvature at the mode
-    mean: Array
-    axis: Array  # the longest of the covariance, one SD long
+    mode: Any
+    root: Any  # upper triangular: a square root of the inverse curvature at the mode
+    mean: Any
+    axis: Any  # the longest of the covariance, one SD long
+
+
+class Effort(NamedTuple):
+    bent: bool  # otherwise, only thin ridges are followed
+    passes: int  # through each slice
+    blocks: int  # of slices
+
+    @property
+    def draws(self) -> int:
+        return _NODES * _DRAWS * self.passes * self.blocks
 
 
 class Integrals(NamedTuple):
     """Per subject."""
 
-    log_likelihood: Array  # NaN if the density could be computed at no draw
-    effective_draws: Array
-    effects: Array  # one of the draws, picked by its weight, if that was asked for
+    log_likelihood: Any  # NaN if the density could be computed at no draw
+    effective_draws: Any
+    effects: Any  # one of the draws, picked by its weight, if that was asked for
 
 
 class _Top(NamedTuple):
@@ -73,7 +99,7 @@ def integrate(
     start: Start,
     points: Array,
     uniforms: Array,
-    blocks: Array,
+    effort: Effort,
     picking: Array,
 ) -> Integrals:
     """Over (points, chunks, ..., subjects). `uniforms` has the shape (points, chunks, effects + 1, subjects)."""
@@ -82,72 +108,78 @@ def integrate(
     def at_point(arguments: tuple[Array, Array]) -> Integrals:
         targets = density.at(arguments[0], groups, subjects)
         return lax.map(
-            lambda own: _of_chunk(targets(own[0]), *own[1:], blocks, picking), (jnp.arange(chunks), start, arguments[1])
+            lambda own: _of_chunk(targets(own[0]), own[1], own[2], effort, picking),
+            (jnp.arange(chunks), start, arguments[1]),
         )
 
     return lax.map(at_point, (points, uniforms))
 
 
-def _of_chunk(target: Target, start: Start, uniforms: Array, blocks: Array, picking: Array) -> Integrals:
+def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, picking: Array) -> Integrals:
     size, subjects = start.mode.shape
     if size == 0:
         return Integrals(target.value(jnp.zeros((0, subjects, 1)))[:, 0], jnp.full(subjects, jnp.inf), start.mode)
-    mode = _climb(target, start.mode, start.root, subjects, _MODE_STEPS)
-    centre, along, axes, log_volume = _line(start, mode)
-    nodes = NODES if size > 1 else NODES * DRAWS // 4  # a slice of no dimensions needs one draw
+    line = _line(start, _climb(target, start.mode, start.root, subjects, _MODE_STEPS), effort.bent)
+    # A slice of no dimensions needs one draw, so a single effect spends all its draws on nodes.
+    lanes, blocks = (_NODES, effort.blocks) if size > 1 else (_NODES * _DRAWS, effort.blocks * effort.passes)
 
     def add_block(block: Array, sums: _Sums) -> _Sums:
-        numbers = block + blocks * jnp.arange(nodes)
-        distance, density = _logistic((numbers + uniforms[0, :, None]) / (blocks * nodes))
-        positions, heights = (centre[..., None] + along[..., None] * distance)[:, :, None], -log(density)[:, None]
-        if size > 1:
-            positions, across = _slices(target, positions[:, :, 0], axes, numbers, blocks, uniforms[1:-1])
-            heights = heights + across
-        positions = store(positions.reshape(size, subjects, -1))
-        return sums.add(target.value(positions) + heights.reshape(subjects, -1), positions, picking)
+        numbers = block + blocks * jnp.arange(lanes)
+        distance, density = _logistic((numbers + uniforms[0, :, None]) / (blocks * lanes))
+        nodes, heights = store(line.centre[..., None] + line.along[..., None] * distance), -log(density)
+        if size == 1:
+            return sums.add(target.value(nodes) + heights, nodes, picking)
+        axes = jnp.repeat(line.across, _NODES, axis=-1)
+        top = _climb(target, nodes.reshape(size, -1), axes, subjects, line.bent * _SLICE_STEPS)
+        heights += top.log_volume.reshape(subjects, -1) + (size - 1) * np.log(_ACROSS)
+        centre, scale, heights = (
+            store(x.reshape(*x.shape[:-1], subjects, 1, _NODES))
+            for x in (top.point + top.step, _ACROSS * top.axes, heights.ravel())
+        )
+
+        def add_pass(index: Array, sums: _Sums) -> _Sums:
+            # The slices' lattices are the cosets of one larger lattice, so their errors tend to cancel.
+            place = (numbers / (blocks * _NODES) + index) / effort.passes + np.arange(_DRAWS)[:, None]
+            cells = generating_vector(size - 1)[:, None, None, None] / _DRAWS * place + uniforms[1:-1, :, None, None]
+            drawn, density = _logistic(cells - jnp.floor(cells))
+            positions = centre + sum(scale[:, k] * drawn[k] for k in range(size - 1))
+            positions, own = store(positions.reshape(size, subjects, -1)), heights - log(multiplied(density))
+            return sums.add(target.value(positions) + own.reshape(subjects, -1), positions, picking)
+
+        return lax.fori_loop(0, effort.passes, add_pass, sums)
 
     none = jnp.zeros(subjects)
-    sums = lax.fori_loop(0, blocks, add_block, _Sums(none - 1e300, none, none, none > 0, centre, uniforms[-1]))
-    count = blocks * nodes * (DRAWS if size > 1 else 1)
-    mean = jnp.where(sums.failed & (sums.total == 0), jnp.nan, sums.total / count)
-    return Integrals(log_volume + sums.peak + jnp.log(mean), sums.total**2 / sums.squares, sums.pick)
+    sums = lax.fori_loop(0, blocks, add_block, _Sums(none - 1e300, none, none, none > 0, line.centre, uniforms[-1]))
+    mean = jnp.where(sums.failed & (sums.total == 0), jnp.nan, sums.total / effort.draws)
+    return Integrals(line.log_volume + sums.peak + jnp.log(mean), sums.total**2 / sums.squares, sums.pick)
 
 
-def _line(start: Start, mode: _Top) -> tuple[Array, ...]:
-    """The line of the nodes, as a centre and a scale; the axes of a slice; and the log-volume of scale and axes.
+class _Line(NamedTuple):
+    """Where the nodes lie."""
 
-    Where the data leave a direction short, only the mode can follow it as the parameters move. Where they leave it
-    long it hardly moves, but the mode may lie on either arm of a bent ridge, and says little of the other.
-    """
-    length = jnp.sqrt(sum(start.axis**2))
+    centre: Array
+    along: Array  # the scale of their logistic distribution, as a vector
+    across: Array  # the axes of a slice
+    log_volume: Array  # of `along` and `across`
+    bent: Array  # for the whole chunk: the tops of the slices have to be searched for
+
+
+def _line(start: Start, mode: _Top, bent: bool) -> _Line:
+    """Where the data leave a direction short, only the mode can follow it as the parameters move. Where they leave it
+    long it hardly moves, but the mode may lie on either arm of a bent ridge, and says little of the other."""
+    length, top = store(jnp.sqrt(sum(start.axis**2))), store(mode.point + mode.step)
     normal, trust = store(start.axis / length), store(1 / (1 + (_LONG / length) ** 4))
     # A reflection gives other axes of the same ellipse, of which all but the first lie within a slice.
     first = store(transform(transpose(mode.axes), normal))
     sd = store(jnp.where(first[0] < 0, -1.0, 1.0) * jnp.sqrt(sum(first**2)))
     mirror = store(first / sd + identity(len(first))[0])
     axes = store(mode.axes - 2 * transform(mode.axes, mirror)[:, None] * mirror / sum(mirror**2))
-    width = store(_ALONG * jnp.maximum(jnp.abs(sd), length))
-    centre = trust * start.mean + (1 - trust) * (mode.point + mode.step)
-    along = width * (trust * normal - (1 - trust) * axes[:, 0] / sd)
+    width, tangent = store(_ALONG * jnp.maximum(jnp.abs(sd), length)), -axes[:, 0] / sd
+    searching = bent | jnp.any(width**4 > _THIN**2 * sum(axes[:, 1:] ** 2))
+    shift = jnp.where(searching, start.mean - top, tangent * sum(normal * (start.mean - top)))
+    along = width * jnp.where(searching, trust * normal + (1 - trust) * tangent, tangent)
     log_volume = log_determinant(start.root) + mode.log_volume + jnp.log(width / jnp.abs(sd))
-    return store(centre), store(along), axes[:, 1:], log_volume
-
-
-def _slices(
-    target: Target, nodes: Array, axes: Array, numbers: Array, blocks: Array, shifts: Array
-) -> tuple[Array, Array]:
-    """Draws over (effects, subjects, draws, nodes) in the slices through `nodes`, and minus their log-density."""
-    size, subjects, _ = nodes.shape
-    top = _climb(target, nodes.reshape(size, -1), jnp.repeat(axes, NODES, axis=-1), subjects, _SLICE_STEPS)
-    # The slices' lattices are the cosets of one larger lattice, so their errors tend to cancel.
-    place = numbers / (blocks * NODES * DRAWS) + np.arange(DRAWS)[:, None] / DRAWS
-    cells = generating_vector(size - 1).astype(float)[:, None, None, None] * place + shifts[..., None, None]
-    drawn, density = _logistic(cells - jnp.floor(cells))
-    centre, scale, log_volume = (
-        store(x.reshape(*x.shape[:-1], subjects, 1, NODES))
-        for x in (top.point + top.step, _ACROSS * top.axes, top.log_volume + (size - 1) * np.log(_ACROSS))
-    )
-    return centre + sum(scale[:, k] * drawn[k] for k in range(size - 1)), log_volume - log(multiplied(density))
+    return _Line(store(top + trust * shift), store(along), axes[:, 1:], log_volume, searching)
 
 
 def _logistic(uniform: Array) -> tuple[Array, Array]:
@@ -186,7 +218,7 @@ class _Sums(NamedTuple):
         return _Sums(peak, earlier + added, decay**2 * self.squares + jnp.sum(weights**2, axis=1), failed, *picked)
 
 
-def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: int) -> _Top:
+def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: Array | int) -> _Top:
     """Newton's method from each of `points`. It leaves a last step that is short enough to take on trust."""
     size, count, searches = axes.shape
 
@@ -202,7 +234,7 @@ def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: int
         slopes = store(product(transpose(top.axes), forces))
         curvature = (slopes[:, :1] - slopes[:, 1:]) / _STENCIL
         # Where the stencil leaves the region of finite density, halve it.
-        usable = jnp.isfinite(sum(sum(curvature)))
+        usable = jnp.isfinite(total(total(curvature)))
         change = transpose(
             factor(jnp.where(usable, (curvature + transpose(curvature)) / 2, 4 * identity(count)), 0.1)[1]
         )
@@ -210,7 +242,7 @@ def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: int
         axes, slope = store(product(top.axes, change)), store(transform(transpose(change), slopes[:, 0]))
         step = store(product(axes, slope[:, None])[:, 0])
         step *= jnp.minimum(1, _LONGEST_STEP * lax.rsqrt(sum(step**2)))
-        growth = log(multiplied([change[k, k] for k in range(count)]))
+        growth = log(math.prod(change[k, k] for k in range(count)))
         moved = _Top(trial, value, axes, top.log_volume + growth, step, sum(slope**2) + jnp.maximum(growth**2 - 1, 0))
         stayed = top._replace(step=top.step / 3, promise=top.promise / 3)
         better = store((value >= top.value) & jnp.isfinite(value + moved.promise))
@@ -219,7 +251,7 @@ def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: int
     def unfinished(state: tuple[_Top, Array]) -> Array:
         value, promise = (x.reshape(subjects, -1) for x in (state[0].value, state[0].promise))
         matters = value + promise > value.max(axis=1, keepdims=True) - _NEGLIGIBLE
-        return (state[1] == 0) | (jnp.any(matters & (promise > _ARRIVED)) & (state[1] < limit))
+        return ((state[1] == 0) | jnp.any(matters & (promise > _ARRIVED))) & (state[1] < limit)
 
     none = jnp.zeros(searches)
     first = _Top(points, none - jnp.inf, axes, none, jnp.zeros_like(points), none)

@@ -60,15 +60,17 @@ def _along(x: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _terms(earlier: np.ndarray, margins: list[_Margin]) -> np.ndarray:
-    """Over (terms, points): 1, the earlier coordinates, their normal scores, and the products of two scores.
+    """Over (terms, points): 1, the earlier coordinates within their outer knots, their normal scores, what lies beyond
+    those knots, and the products of two scores.
 
-    Each levels off beyond the outer knots, as the likelihood does when a variance goes to 0.
+    So unless the samples say otherwise, a coordinate's influence levels off, as it does when a variance goes to 0.
     """
     pairs = list(zip(earlier, margins, strict=False))
     plain = [(np.clip(x, *m.knots[[0, -1]]) - np.median(m.knots)) / np.ptp(m.knots) for x, m in pairs]
+    beyond = [(x - np.clip(x, *m.knots[[0, -1]])) / np.ptp(m.knots) for x, m in pairs]
     scores = [np.interp(x, m.knots, _LEVELS) for x, m in pairs]
     products = [a * b for a, b in itertools.combinations_with_replacement(scores, 2)]
-    return np.array([np.ones(earlier.shape[1]), *plain, *scores, *products])
+    return np.array([np.ones(earlier.shape[1]), *plain, *scores, *beyond, *products])
 
 
 def _regression(

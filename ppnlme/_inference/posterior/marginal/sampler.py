@@ -100,11 +100,14 @@ def adapt(estimator: Estimator, prior: Prior, peak: Peak, rng: np.random.Generat
     positions, points = np.zeros((2, 0, size))
     heights, own, mixture = np.zeros((3, 0))
     rounds = list[dict[str, Any]]()
+    near = peak.mode + rng.standard_normal((_BATCH, size)) @ peak.root.T
+    estimator.tune(_points(prior, near, peak.point)[0][:POINTS], rng)
     while True:
         count = _BATCH * int(np.ceil(max(_PER_COORDINATE * size, _GROWTH * len(points), 2 * _BATCH) / _BATCH))
         drawn = proposals[-1].draw(count, rng)
-        new, found = _heights(estimator, prior, drawn, peak.point)
-        rounds.append({"samples": count, "failed": int(np.isnan(found).sum()), "blocks": estimator.blocks})
+        new, found = _points(prior, drawn, peak.point)
+        found = np.where(np.isfinite(found), found + estimator.log_likelihood(new), found)
+        rounds.append({"samples": count, "failed": int(np.isnan(found).sum()), "draws": estimator.effort.draws})
 
         # For fitting, each sample is weighted against the mixture of all proposals, which lets early rounds count.
         shares = np.log([each["samples"] for each in rounds])
@@ -134,16 +137,16 @@ def _later_rounds(whole: Sample) -> Sample:
     options = range(_LEARNING_ROUNDS, count - _FEWEST_KEPT + 1) or [count - 1]
     first = max(options, key=lambda first: effective_size(whole.log_weights[ends[first] :]))
     table = whole.rounds.assign(kept=np.arange(count) >= first).set_axis(pd.RangeIndex(1, count + 1, name="round"))
-    return Sample(*(x[ends[first] :] for x in whole[:3]), table)
+    kept = slice(ends[first], None)
+    return Sample(whole.points[kept], whole.heights[kept], whole.log_weights[kept], table)
 
 
-def _heights(estimator: Estimator, prior: Prior, positions: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The program's point at each position, and the log posterior density there."""
+def _points(prior: Prior, positions: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The program's point at each position, or `spare` where there is none, and the log prior density."""
     parts = [_priors(prior.function, part, prior.numbers) for part in np.split(positions, len(positions) // _BATCH)]
     points, densities = (np.concatenate(x) for x in zip(*parts, strict=True))
     possible = np.isfinite(densities) & np.isfinite(points).all(axis=1)
-    points = np.where(possible[:, None], points, spare)
-    return points, np.where(possible, densities + estimator.log_likelihood(points), -np.inf)
+    return np.where(possible[:, None], points, spare), np.where(possible, densities, -np.inf)
 
 
 @functools.partial(compiled_quickly, static=1)

@@ -17,7 +17,6 @@ estimates is unbiased too. The weak spot is a slice with two tops: the second co
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -242,7 +241,7 @@ def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: Arr
         axes, slope = store(product(top.axes, change)), store(transform(transpose(change), slopes[:, 0]))
         step = store(product(axes, slope[:, None])[:, 0])
         step *= jnp.minimum(1, _LONGEST_STEP * lax.rsqrt(sum(step**2)))
-        growth = log(math.prod(change[k, k] for k in range(count)))
+        growth = log(multiplied(jnp.stack([change[k, k] for k in range(count)])))
         moved = _Top(trial, value, axes, top.log_volume + growth, step, sum(slope**2) + jnp.maximum(growth**2 - 1, 0))
         stayed = top._replace(step=top.step / 3, promise=top.promise / 3)
         better = store((value >= top.value) & jnp.isfinite(value + moved.promise))

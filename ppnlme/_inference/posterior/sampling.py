@@ -12,7 +12,7 @@ import numpy as np
 
 from ppnlme._errors import ConvergenceWarning, brief
 from ppnlme._estimation import Fit, check_fit
-from ppnlme._execution import check_count, check_places, usable_cores
+from ppnlme._execution import check_count, check_places, check_workers
 from ppnlme._inference.posterior.chain_checks import could_converge, thinning_needed
 from ppnlme._inference.posterior.chains import Code, Numbers, Sampler
 from ppnlme._inference.posterior.choice import choose_sampler
@@ -82,7 +82,7 @@ def posterior(
     target_acceptance = _TARGET_ACCEPTANCE if target_acceptance is None else target_acceptance
     if not isinstance(target_acceptance, Real) or not 0 < float(target_acceptance) < 1:
         raise ValueError(f"target_acceptance must lie between 0 and 1, such as 0.95, not {brief(target_acceptance)}.")
-    workers = usable_cores() if workers is None else check_count(workers, "workers")
+    workers = check_workers(workers)
     check_places(client, checkpoint)
     random_stream(seed)
     settings = {

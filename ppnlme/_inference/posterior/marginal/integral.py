@@ -26,6 +26,7 @@ import numpy as np
 from jax import Array, lax
 
 from ppnlme._lanes import (
+    diagonal,
     factor,
     identity,
     log,
@@ -81,7 +82,7 @@ class Integrals(NamedTuple):
 
 
 class _Top(NamedTuple):
-    """Searches side by side, each within the span of its `axes`. Subjects and their nodes share the last axis."""
+    """Searches side by side, each within the span of its `axes`. Nodes and subjects share the last axis."""
 
     point: Array  # the best so far
     value: Array
@@ -107,7 +108,7 @@ def integrate(
     def at_point(arguments: tuple[Array, Array]) -> Integrals:
         targets = density.at(arguments[0], groups, subjects)
         return lax.map(
-            lambda own: _of_chunk(targets(own[0]), own[1], own[2], effort, picking),
+            lambda own: _of_chunk(targets(own[0]).turned(), own[1], own[2], effort, picking),
             (jnp.arange(chunks), start, arguments[1]),
         )
 
@@ -115,35 +116,36 @@ def integrate(
 
 
 def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, picking: Array) -> Integrals:
+    """Positions have the shape (effects, draws, subjects)."""
     size, subjects = start.mode.shape
     if size == 0:
-        return Integrals(target.value(jnp.zeros((0, subjects, 1)))[:, 0], jnp.full(subjects, jnp.inf), start.mode)
+        return Integrals(target.value(jnp.zeros((0, 1, subjects)))[0], jnp.full(subjects, jnp.inf), start.mode)
     line = _line(start, _climb(target, start.mode, start.root, subjects, _MODE_STEPS), effort.bent)
     # A slice of no dimensions needs one draw, so a single effect spends all its draws on nodes.
     lanes, blocks = (_NODES, effort.blocks) if size > 1 else (_NODES * _DRAWS, effort.blocks * effort.passes)
 
     def add_block(block: Array, sums: _Sums) -> _Sums:
-        numbers = block + blocks * jnp.arange(lanes)
-        distance, density = _logistic((numbers + uniforms[0, :, None]) / (blocks * lanes))
-        nodes, heights = store(line.centre[..., None] + line.along[..., None] * distance), -log(density)
+        numbers = block + blocks * np.arange(lanes)[:, None]
+        distance, density = _logistic((numbers + uniforms[0]) / (blocks * lanes))
+        nodes, heights = store(line.centre[:, None] + line.along[:, None] * distance), -log(density)
         if size == 1:
             return sums.add(target.value(nodes) + heights, nodes, picking)
-        axes = jnp.repeat(line.across, _NODES, axis=-1)
+        axes = jnp.tile(line.across, _NODES)
         top = _climb(target, nodes.reshape(size, -1), axes, subjects, line.bent * _SLICE_STEPS)
-        heights += top.log_volume.reshape(subjects, -1) + (size - 1) * np.log(_ACROSS)
+        heights += top.log_volume.reshape(-1, subjects) + (size - 1) * np.log(_ACROSS)
         centre, scale, heights = (
-            store(x.reshape(*x.shape[:-1], subjects, 1, _NODES))
+            store(x.reshape(*x.shape[:-1], 1, _NODES, subjects))
             for x in (top.point + top.step, _ACROSS * top.axes, heights.ravel())
         )
 
         def add_pass(index: Array, sums: _Sums) -> _Sums:
             # The slices' lattices are the cosets of one larger lattice, so their errors tend to cancel.
-            place = (numbers / (blocks * _NODES) + index) / effort.passes + np.arange(_DRAWS)[:, None]
-            cells = generating_vector(size - 1)[:, None, None, None] / _DRAWS * place + uniforms[1:-1, :, None, None]
+            place = (numbers / (blocks * _NODES) + index) / effort.passes + np.arange(_DRAWS)[:, None, None]
+            cells = generating_vector(size - 1)[:, None, None, None] / _DRAWS * place + uniforms[1:-1, None, None]
             drawn, density = _logistic(cells - jnp.floor(cells))
             positions = centre + sum(scale[:, k] * drawn[k] for k in range(size - 1))
-            positions, own = store(positions.reshape(size, subjects, -1)), heights - log(multiplied(density))
-            return sums.add(target.value(positions) + own.reshape(subjects, -1), positions, picking)
+            positions, own = store(positions.reshape(size, -1, subjects)), heights - log(multiplied(density))
+            return sums.add(target.value(positions) + own.reshape(-1, subjects), positions, picking)
 
         return lax.fori_loop(0, effort.passes, add_pass, sums)
 
@@ -166,16 +168,16 @@ class _Line(NamedTuple):
 def _line(start: Start, mode: _Top, bent: bool) -> _Line:
     """Where the data leave a direction short, only the mode can follow it as the parameters move. Where they leave it
     long it hardly moves, but the mode may lie on either arm of a bent ridge, and says little of the other."""
-    length, top = store(jnp.sqrt(sum(start.axis**2))), store(mode.point + mode.step)
+    length, top = store(jnp.sqrt(total(start.axis**2))), store(mode.point + mode.step)
     normal, trust = store(start.axis / length), store(1 / (1 + (_LONG / length) ** 4))
     # A reflection gives other axes of the same ellipse, of which all but the first lie within a slice.
     first = store(transform(transpose(mode.axes), normal))
-    sd = store(jnp.where(first[0] < 0, -1.0, 1.0) * jnp.sqrt(sum(first**2)))
+    sd = store(jnp.where(first[0] < 0, -1.0, 1.0) * jnp.sqrt(total(first**2)))
     mirror = store(first / sd + identity(len(first))[0])
-    axes = store(mode.axes - 2 * transform(mode.axes, mirror)[:, None] * mirror / sum(mirror**2))
+    axes = store(mode.axes - 2 * transform(mode.axes, mirror)[:, None] * mirror / total(mirror**2))
     width, tangent = store(_ALONG * jnp.maximum(jnp.abs(sd), length)), -axes[:, 0] / sd
-    searching = bent | jnp.any(width**4 > _THIN**2 * sum(axes[:, 1:] ** 2))
-    shift = jnp.where(searching, start.mean - top, tangent * sum(normal * (start.mean - top)))
+    searching = bent | jnp.any(width**4 > _THIN**2 * total(axes[:, 1:] ** 2))
+    shift = jnp.where(searching, start.mean - top, tangent * total(normal * (start.mean - top)))
     along = width * jnp.where(searching, trust * normal + (1 - trust) * tangent, tangent)
     log_volume = log_determinant(start.root) + mode.log_volume + jnp.log(width / jnp.abs(sd))
     return _Line(store(top + trust * shift), store(along), axes[:, 1:], log_volume, searching)
@@ -198,23 +200,23 @@ class _Sums(NamedTuple):
     uniform: Array  # what is left of the random number that picks
 
     def add(self, log_weights: Array, positions: Array, picking: Array) -> "_Sums":
-        failed = self.failed | jnp.isnan(log_weights.sum(axis=1))
+        failed = self.failed | jnp.isnan(log_weights.sum(axis=0))
         log_weights = store(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))
-        peak = jnp.maximum(self.peak, log_weights.max(axis=1))
-        weights, decay = store(jnp.exp(log_weights - peak[:, None])), jnp.exp(self.peak - peak)
-        earlier, added = decay * self.total, weights.sum(axis=1)
+        peak = jnp.maximum(self.peak, log_weights.max(axis=0))
+        weights, decay = store(jnp.exp(log_weights - peak)), jnp.exp(self.peak - peak)
+        earlier, added = decay * self.total, weights.sum(axis=0)
 
         def pick() -> tuple[Array, Array]:
             level = self.uniform * (earlier + added)
-            ends = jnp.cumsum(weights, axis=1)
-            lane = jnp.argmax(ends > level[:, None], axis=1)[:, None]
-            end, weight = (jnp.take_along_axis(x, lane, 1)[:, 0] for x in (ends, weights))
-            new = jnp.take_along_axis(positions, lane[None], 2)[..., 0]
+            ends = jnp.cumsum(weights, axis=0)
+            lane = jnp.argmax(ends > level, axis=0)[None]
+            end, weight = (jnp.take_along_axis(x, lane, 0)[0] for x in (ends, weights))
+            new = jnp.take_along_axis(positions, lane[None], 1)[:, 0]
             rest = jnp.where(level < added, (end - level) / weight, (level - added) / earlier)
             return jnp.where(level < added, new, self.pick), jnp.where(jnp.isfinite(rest), rest, self.uniform)
 
         picked = lax.cond(picking, pick, lambda: (self.pick, self.uniform))
-        return _Sums(peak, earlier + added, decay**2 * self.squares + jnp.sum(weights**2, axis=1), failed, *picked)
+        return _Sums(peak, earlier + added, decay**2 * self.squares + jnp.sum(weights**2, axis=0), failed, *picked)
 
 
 def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: Array | int) -> _Top:
@@ -224,12 +226,9 @@ def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: Arr
     def improve(state: tuple[_Top, Array]) -> tuple[_Top, Array]:
         top = state[0]
         trial = store(top.point + top.step)
-        stencil = [trial, *(trial + _STENCIL * top.axes[:, k] for k in range(count))]
-        values, forces = target.value_and_force(
-            store(jnp.concatenate([x.reshape(size, subjects, -1) for x in stencil], 2))
-        )
-        value = values.reshape(subjects, 1 + count, -1)[:, 0].ravel()
-        forces = forces.reshape(size, subjects, 1 + count, -1).swapaxes(1, 2).reshape(size, 1 + count, searches)
+        stencil = trial[:, None] + _STENCIL * jnp.concatenate([jnp.zeros((size, 1, searches)), top.axes], axis=1)
+        values, forces = target.value_and_force(store(stencil.reshape(size, -1, subjects)))
+        value, forces = values.reshape(-1, searches)[0], forces.reshape(stencil.shape)
         slopes = store(product(transpose(top.axes), forces))
         curvature = (slopes[:, :1] - slopes[:, 1:]) / _STENCIL
         # Where the stencil leaves the region of finite density, halve it.
@@ -237,19 +236,19 @@ def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: Arr
         change = transpose(
             factor(jnp.where(usable, (curvature + transpose(curvature)) / 2, 4 * identity(count)), 0.1)[1]
         )
-        change = store(change * jnp.minimum(1, _WIDEST * lax.rsqrt(sum(product(top.axes, change) ** 2))))
+        change = store(change * jnp.minimum(1, _WIDEST * lax.rsqrt(total(product(top.axes, change) ** 2))))
         axes, slope = store(product(top.axes, change)), store(transform(transpose(change), slopes[:, 0]))
         step = store(product(axes, slope[:, None])[:, 0])
-        step *= jnp.minimum(1, _LONGEST_STEP * lax.rsqrt(sum(step**2)))
-        growth = log(multiplied(jnp.stack([change[k, k] for k in range(count)])))
-        moved = _Top(trial, value, axes, top.log_volume + growth, step, sum(slope**2) + jnp.maximum(growth**2 - 1, 0))
+        step *= jnp.minimum(1, _LONGEST_STEP * lax.rsqrt(total(step**2)))
+        growth = log(multiplied(diagonal(change)))
+        moved = _Top(trial, value, axes, top.log_volume + growth, step, total(slope**2) + jnp.maximum(growth**2 - 1, 0))
         stayed = top._replace(step=top.step / 3, promise=top.promise / 3)
         better = store((value >= top.value) & jnp.isfinite(value + moved.promise))
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, stayed), state[1] + 1
 
     def unfinished(state: tuple[_Top, Array]) -> Array:
-        value, promise = (x.reshape(subjects, -1) for x in (state[0].value, state[0].promise))
-        matters = value + promise > value.max(axis=1, keepdims=True) - _NEGLIGIBLE
+        value, promise = (x.reshape(-1, subjects) for x in (state[0].value, state[0].promise))
+        matters = value + promise > value.max(axis=0) - _NEGLIGIBLE
         return ((state[1] == 0) | jnp.any(matters & (promise > _ARRIVED))) & (state[1] < limit)
 
     none = jnp.zeros(searches)

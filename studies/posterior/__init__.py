@@ -1,0 +1,1 @@
+"""The parts of studies/run_posterior.py."""

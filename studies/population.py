@@ -2,49 +2,34 @@
 
     python studies/population.py
 
-It reads its programs and data from ../shared, and writes studies/results/population.json.
+It writes studies/results/population.json.
 """
 
 import inspect
 import json
-import runpy
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 from common.provenance import STUDIES, commit
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
+from reference.cases import exact, fitted
+from reference.populations import PROGRAMS, as_in_the_case, fitted_whole
 
 import ppnlme
 
-SHARED = STUDIES.parents[1] / "shared"
 REPLICATES, ROUNDS = 50, 3
-# NumPyro's MCMC would hold a `numpyro.param` at its start, so both samplers get this prior for it.
-PRIORS = {"theophylline": {"sigma": dist.HalfNormal(2.0)}}
 
 
-def as_in_the_twin(case: str, p: Mapping[str, Any]) -> dict[str, Any]:
-    """The estimates under the names of the exact fit."""
-    if case == "toenail":
-        return {**p, "omega2": p["tau"] ** 2}
-    if case == "oxboys":
-        root = p["sd"][:, None] * p["factor"]
-        omega = {f"Omega[{i},{j}]": x for (i, j), x in np.ndenumerate(root @ root.T)}
-        return {**p, **omega, "mean[0]": p["mean"][0], "mean[1]": p["mean"][1]}
-    medians = dict(zip(("ka", "V", "CL"), np.exp(p["mu"]), strict=True))
-    return {**p, **medians, **{f"omega2_{name}": sd**2 for name, sd in zip(medians, p["omega"], strict=True)}}
-
-
-def distance(case: str, fit: ppnlme.Fit, exact: Mapping[str, Any]) -> dict[str, float]:
-    found = as_in_the_twin(case, {str(name): x.values for name, x in fit.estimates.items()})
-    errors = [abs(found[name] - value) / exact["se"][name] for name, value in exact["estimate"].items()]
-    return {"worst, in SE": max(errors), "-2 log-likelihood": -2 * fit.log_likelihood - exact["minus_2_log_likelihood"]}
+def distance(case: str, fit: ppnlme.Fit) -> dict[str, float]:
+    known = exact(case)
+    errors = (as_in_the_case(case, fit) - known.estimate) / known.se
+    return {"worst, in SE": errors.abs().max(), "-2 log-likelihood": -2 * fit.log_likelihood - known.deviance}
 
 
 def time_ratio(fit: ppnlme.Fit, twin: ppnlme.Fit, method: str) -> float:
@@ -57,19 +42,20 @@ def time_ratio(fit: ppnlme.Fit, twin: ppnlme.Fit, method: str) -> float:
     return float(seconds[1:, 0].sum() / seconds[1:, 1].sum())
 
 
-def against_mcmc(fit: ppnlme.Fit, program: Callable[..., None], priors: Mapping[str, Any]) -> dict[str, float]:
+def against_mcmc(fit: ppnlme.Fit, program: Callable[..., None]) -> dict[str, float]:
     """The largest difference of posterior means, in Monte Carlo errors and in posterior SDs, and of the SDs."""
     table, arguments = fit.basis.table, dict[str, Any]()
-    for name in inspect.signature(getattr(program, "fn", program)).parameters:  # a handler hides the signature
+    for name in inspect.signature(program).parameters:
         if (column := table.find(name)) is None:
             arguments[name] = len(table.labels)
         else:
             arguments[name] = table.subject_index if column == table.subject_column else table.values[column]
-    kernel = NUTS(numpyro.handlers.lift(program, prior=dict(priors)), target_accept_prob=0.9)
+    # From the priors' medians, since theophylline has a second, minor mode.
+    kernel = NUTS(program, target_accept_prob=0.9, init_strategy=init_to_median(num_samples=200))
     mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0), **arguments)
     theirs = fit.basis.layout.flatten(mcmc.get_samples(group_by_chain=True))
-    ours = ppnlme.posterior(fit, priors, chains=2, draws=1500, thin=1, workers=1, progress=False).summary()
+    ours = ppnlme.posterior(fit, chains=2, draws=1500, thin=1, workers=1, progress=False).summary()
     varies = ours["se"].to_numpy() > 1e-9
     ours, theirs = ours[varies], theirs[..., varies]
     sd, difference = theirs.std(axis=1)[0], np.abs(ours["mean"] - theirs.mean(axis=1)[0])
@@ -84,25 +70,13 @@ def against_mcmc(fit: ppnlme.Fit, program: Callable[..., None], priors: Mapping[
 def main() -> None:
     numpyro.enable_x64()
     warnings.simplefilter("ignore", ppnlme.ConvergenceWarning)
-    whole, twins = (runpy.run_path(str(SHARED / "reference" / f"{x}.py")) for x in ("population_programs", "programs"))
-    exact = json.loads((SHARED / "reference" / "exact_fits.json").read_text())
-    fit = ppnlme.fit(ppnlme.population(whole["schools"]), whole["SCHOOLS"], progress=False)
-    found: dict[str, Any] = {
-        "commit": commit(),
-        "schools": {
-            "maximum": {"mu": float(fit.estimates["mu"]), "boundary": fit.boundary},
-            "posterior": against_mcmc(fit, whole["schools"], {}),
-        },
-    }
-    for case in ("theophylline", "oxboys", "toenail"):
-        data, options = SHARED / exact[case]["data"], exact[case]["options"]
-        model = ppnlme.population(whole[case], count="n_boys" if case == "oxboys" else None)
-        fit = ppnlme.fit(model, data, subject=options["subject"], progress=False)
-        twin = ppnlme.fit(twins[case], data, progress=False, **options)
+    found: dict[str, Any] = {"commit": commit()}
+    for case, program in PROGRAMS.items():
+        fit = fitted_whole(case)
         found[case] = {
-            "maximum": distance(case, fit, exact[case]),
-            "time of a replicate": {method: time_ratio(fit, twin, method) for method in ("case", "cnp")},
-            "posterior": against_mcmc(fit, whole[case], PRIORS.get(case, {})),
+            "maximum": distance(case, fit),
+            "time of a replicate": {method: time_ratio(fit, fitted(case), method) for method in ("case", "cnp")},
+            "posterior": against_mcmc(fit, program),
         }
         print(case, found[case], flush=True)
     text = json.dumps(json.loads(json.dumps(found), parse_float=lambda x: round(float(x), 4)), indent=1)

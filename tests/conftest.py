@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -13,6 +14,20 @@ gc.set_threshold(200_000)  # tracing makes objects by the million, and few of th
 
 def pytest_addoption(parser):
     parser.addoption("--refresh", action="store_true", help="Store the outputs of the notebooks and the manual.")
+    beside = Path(__file__).resolve().parents[2] / "shared"
+    parser.addoption("--public-data", type=Path, default=beside, help="The folder that studies/README.md describes.")
+
+
+@pytest.fixture(scope="session")
+def public(pytestconfig):
+    """Finds a file of public data, or skips the test."""
+
+    def find(name):
+        if not (path := pytestconfig.getoption("public_data").resolve() / name).exists():
+            pytest.skip("It needs public data that are not part of the project. See studies/README.md.")
+        return path
+
+    return find
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,13 +1,9 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from ppnlme import DataError, DataWarning
 from ppnlme._data import censoring_limits, follow_up
-
-LUNG = Path(__file__).parents[3] / "shared/data/real/lung.csv"
 
 
 def study(**columns):
@@ -106,8 +102,7 @@ def test_doubtful_survival_data_are_refused(status, message):
         follow_up(study(TIME=[1, 2], STATUS=status))
 
 
-@pytest.mark.skipif(not LUNG.exists(), reason="the lung cancer data are not distributed with the project")
-def test_follow_up_on_lung_cancer_data():
-    outcomes = follow_up(LUNG).dropna(subset="EVENT_TIME")
+def test_follow_up_on_lung_cancer_data(public):
+    outcomes = follow_up(public("data/real/lung.csv")).dropna(subset="EVENT_TIME")
     assert len(outcomes) == 225 and (outcomes["time"] > 0).all()
     assert ((outcomes["EVENT_TIME"] >= outcomes["FOLLOW_UP"]) == (outcomes["cens"] == 1)).all()

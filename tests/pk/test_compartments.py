@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,10 +176,8 @@ def test_events_takes_exactly_one_subject():
         pk.events(frame.assign(ID=[1, 2]))
 
 
-def test_nonmem_predictions():
-    path = Path(__file__).parents[3] / "shared/data/real/nmtest.csv"
-    if not path.exists():
-        pytest.skip("NONMEM's predictions are not distributed with the project")
+def test_nonmem_predictions(public):
+    path = public("data/real/nmtest.csv")
     frames = [frame for _, frame in pd.read_csv(path).rename(columns=str.upper).groupby("ID")]
     rows = max(map(len, frames))
     names = {"lag": "LAGT", "bioavailability": "BIOAV", "rate": "RAT2", "duration": "DUR2"}

@@ -1,27 +1,24 @@
+"""Fits against the exact maximum, which a quadrature finds without ppnlme."""
+
 import numpy as np
 import pytest
-from shared_material import exact, fitted, needs_shared, reference
+from reference.cases import CASES, exact, fitted
 
-pytestmark = [needs_shared, pytest.mark.slow]
-REAL = ["theophylline", "pd1", "oxboys", "toenail", "rapi", "pheno_by_hand"]
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("case", "kernel"),
     [
-        *((case, "auto") for case in [*REAL, "emax_rich_87", "hill_rich_87", "emax_sparse_87"]),
-        ("theophylline", "mh"),
-        ("theophylline", "nuts"),
-        ("pd1", "mh"),
-        ("pd1", "nuts"),
+        *((case, None) for case in [*CASES, "emax_rich", "hill_rich", "emax_sparse"]),
+        *((case, kernel) for case in ("theophylline", "count") for kernel in ("mh", "nuts")),
     ],
 )
 def test_fit_reaches_the_exact_maximum(case, kernel):
-    fit = fitted(case, kernel) if kernel != "auto" else fitted(case)
+    fit, known = fitted(case, kernel=kernel) if kernel else fitted(case), exact(case)
     table = fit.summary()
-    se = exact(case, "se", table.index)
-    errors = (table["estimate"] - exact(case, "estimate", table.index)) / se
+    errors = (table["estimate"] - known.estimate) / known.se
     assert fit.converged and not fit.warnings
-    assert np.sqrt(np.mean(errors**2)) < 0.1 and errors.abs().max() < 0.3
-    np.testing.assert_allclose(table["se"], se, rtol=0.3 if "sparse" in case else 0.1)
-    assert -2 * fit.log_likelihood == pytest.approx(reference("exact_fits")[case]["minus_2_log_likelihood"], abs=1)
+    assert np.sqrt(np.mean(errors.to_numpy() ** 2)) < 0.1 and errors.abs().max() < 0.3
+    np.testing.assert_allclose(table["se"] / known.se, 1, rtol=0.3 if "sparse" in case else 0.1)
+    assert -2 * fit.log_likelihood == pytest.approx(known.deviance, abs=1)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from shared_material import SHARED, needs_shared, reference
+from scipy.optimize import minimize
 
 HILL = {"E0": 5.0, "Emax": 30.0, "ED50": 500.0, "omega2_E0": 0.09, "sigma": 0.1, "gamma": 3.0}
 HILL |= {"Omega[0,0]": 0.49, "Omega[1,0]": 0.245, "Omega[1,1]": 0.49}
@@ -83,17 +83,20 @@ def test_the_score_is_the_slope_of_the_likelihood(exact):
     np.testing.assert_allclose(subjects.deviance(point, rule)[1], np.subtract(ups, downs) / 2e-4, rtol=2e-3, atol=0.02)
 
 
-@needs_shared
-@pytest.mark.parametrize("case", ["emax_rich_87", "hill_rich_87", "emax_sparse_87", "hill_sparse_87"])
-def test_the_maximum_is_the_reference_fit_and_is_kept(exact, script, case, tmp_path, monkeypatch):
-    maxima, known = script("replicates.maxima"), reference("exact_fits")[case]
-    subjects = exact.Subjects.of(pd.read_csv(SHARED / known["data"]), ("id", "dose", "y"))
-    start = {name: HILL[name] for name in known["estimate"]}
-    stuck = start | {"omega2_E0": 0.0 if "sparse" in case else 0.2}
+@pytest.mark.parametrize("design", ["emax_rich", "hill_rich", "emax_sparse", "hill_sparse"])
+def test_the_maximum_is_that_of_a_finer_rule_and_another_optimiser_and_is_kept(
+    exact, script, design, tmp_path, monkeypatch
+):
+    maxima, subjects = (
+        script("replicates.maxima"),
+        exact.Subjects.of(script("replicates.data_sets").data_set(design, 87, 0)),
+    )
+    start = {name: x for name, x in HILL.items() if name != "gamma" or "hill" in design}
+    stuck = start | {"omega2_E0": 0.0 if "sparse" in design else 0.2}
     found, shortfall = maxima.maximum(subjects, start, stuck, tmp_path)
-    errors = (pd.Series(found.values) - pd.Series(known["estimate"])) / pd.Series(known["se"])
-    assert errors.abs().max() < 0.1 and found.sure and not found.at_infinity and shortfall > 5
-    assert found.deviance == pytest.approx(known["minus_2_log_likelihood"], abs=0.06)
+    assert found.sure and not found.at_infinity and shortfall > 5
+    further = minimize(subjects.deviance, exact.point_at(found.values), (exact.RULES[1],), jac=True, tol=1e-1)
+    assert found.deviance == pytest.approx(further.fun, abs=0.06)
     monkeypatch.delattr(maxima, "_search")
     assert maxima.maximum(subjects, start, stuck, tmp_path) == (found, shortfall)
 

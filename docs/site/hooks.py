@@ -24,6 +24,7 @@ OUTSIDE = {
     **{f"notebooks/{path.stem}.md": f"notebooks/{path.name}" for path in ROOT.glob("notebooks/*.ipynb")},
 }
 LINK = re.compile(r"\[(?P<text>[^\[\]]*)\]\((?!https?:)(?P<path>[^)#\s]+)(?P<anchor>#[^)]*)?\)")
+PANDAS_STYLE = re.compile(r'<style scoped>.*?</style>| border="1"| class="dataframe"', re.DOTALL)
 log = logging.getLogger("mkdocs.hooks")
 
 
@@ -33,7 +34,7 @@ def on_files(files: Files, config: Any) -> Files:
             text, extracted = MarkdownExporter().from_filename(ROOT / source, {"unique_key": Path(source).stem})
             for name, picture in extracted["outputs"].items():
                 files.append(File.generated(config, f"notebooks/{name}", content=picture))
-            text = re.sub(r"<style scoped>.*?</style>| border=\"1\" class=\"dataframe\"", "", text, flags=re.DOTALL)
+            text = PANDAS_STYLE.sub("", text)
         else:
             text = (ROOT / source).read_text("utf-8")
         files.append(File.generated(config, place, content=text))

@@ -14,7 +14,6 @@ from ppnlme._lanes import Staged
 from ppnlme._program import observations
 from ppnlme._program.binding import Subject
 from ppnlme._program.building.checks import check_start
-from ppnlme._program.building.comparison import checked
 from ppnlme._program.program import Program
 from ppnlme._program.structure import Structure, Values
 from ppnlme._runtime import as_key
@@ -100,8 +99,7 @@ def as_observed(program: Program) -> Program:
 
 def ready_to_condition(program: Program) -> Program:
     """The program after a fit's checks of its density, which a design has been spared."""
-    start = check_start(program.probe, program.table)
-    return replace(program, start=start, density=checked(program.density, program.probe, start))
+    return replace(program, start=check_start(program.probe, program.table))
 
 
 def with_other_placeholders(program: Program) -> tuple[Subject, ...] | None:

@@ -14,11 +14,12 @@ from jax import Array
 from ppnlme._execution import Task, run_tasks, usable_memory
 from ppnlme._lanes import Staged
 from ppnlme._program import Of, Program, Subject, sites_of, usable, with_other_placeholders
-from ppnlme._runtime import as_key, compiled, double_precision, key_bits, random_stream
-from ppnlme._simulation.individual import CHAINS, Individuals
+from ppnlme._runtime import as_key, compiled, compiled_quickly, double_precision, key_bits, random_stream
+from ppnlme._simulation.individual import Individuals
 
 _BLOCK_CELLS = 2**15  # rows that are computed at once: their intermediate values should stay in a core's cache
 _LARGEST_BLOCK = 512  # runs; a solver takes as many steps for each as the worst of them needs
+_WORTH_OPTIMISING = 2**21  # rows in all runs together
 _MEMORY_SHARE = 0.5  # the rest is for what the user does with the result
 
 
@@ -53,8 +54,7 @@ def check_size(program: Program, wanted: Mapping[str, Site], draws: int, copies:
         )
 
 
-@functools.partial(compiled, static=1)
-def _run(
+def _on_block(
     function: Staged, values: Any, coordinates: Any, groups: Sequence[Subject], samples: Sequence[Array], key: Array
 ) -> list[Any]:
     def of_group(index: int) -> Any:
@@ -64,6 +64,9 @@ def _run(
         return jax.vmap(subjects, (0, 0, None, 0, None))(*arguments)
 
     return [of_group(index) for index in range(len(groups))]
+
+
+_run, _run_quickly = compiled(_on_block, static=1), compiled_quickly(_on_block, static=1)
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ class _Blocks:
         program = runs.program
         # A power of two, so that other numbers of draws compile nothing.
         fitting = _BLOCK_CELLS // sum(positions.size for positions in program.batch.positions)
-        self.size = CHAINS if runs.individuals else min(2 ** max(fitting.bit_length() - 1, 0), _LARGEST_BLOCK)
+        self.size = min(2 ** max(fitting.bit_length() - 1, 0), _LARGEST_BLOCK)
+        self.run = _run if total * _BLOCK_CELLS // max(fitting, 1) > _WORTH_OPTIMISING else _run_quickly
         self.function, self.others = sites_of(program, runs.of), with_other_placeholders(program)
         self.samples = [(rows >= 0) & program.table.samples[rows] for rows in program.batch.positions]
 
@@ -110,13 +114,13 @@ class _Blocks:
         scalars = runs.scalars[draws]
         coordinates = np.zeros((self.size, len(batch.members), runs.program.dimension))
         if runs.individuals:
-            coordinates = runs.individuals.draw(scalars, rng)
+            coordinates[:count] = runs.individuals.draw(scalars[:count], rng)[:, batch.members]
         elif runs.coordinates is not None:
             coordinates = runs.coordinates[draws][:, batch.members]
         values, key = usable(runs.program.parameters.layout, scalars), key_bits(rng)
 
         def on(groups: Sequence[Subject]) -> dict[str, np.ndarray]:
-            found = _run(self.function, values, batch.split(coordinates, axis=1), groups, self.samples, key)
+            found = self.run(self.function, values, batch.split(coordinates, axis=1), groups, self.samples, key)
             return {
                 name: (batch.by_row if kind == "row" else batch.by_subject)([x[kind][name] for x in found], axis=1)
                 for name, (kind, _) in self.wanted.items()

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppnlme._data import Lookup, unread
 from ppnlme._errors import ConvergenceWarning, DataError, DataWarning, ModelError, brief
-from ppnlme._execution import check_count
+from ppnlme._execution import check_count, passing_line
 from ppnlme._files import Data
 from ppnlme._program import Of, Program, as_observed, ready_to_condition
 from ppnlme._results import Result
@@ -83,19 +83,20 @@ def forecast(
     if of not in get_args(Of):
         raise ValueError(f"of must be 'typical', 'new' or 'individual', not {brief(of)}.")
     draws, copies, whose = check_count(draws, "draws"), check_count(copies, "copies", _MOST_COPIES), cast(Of, of)
-    program, given = on_new_rows(fit, data, table_options)
-    program = as_observed(program)
-    possible = blocks.sites(program, whose)
-    wanted = _chosen(possible, sites)
-    blocks.check_size(program, wanted, draws, copies)
-    scalars, doubts = parameter_draws(result, draws, rng)
-    individuals = None
-    if of == "individual":
-        _check_observations(program)
-        if program.dimension:
-            program = ready_to_condition(program)
-            individuals = Individuals.of(program, program.parameters.point(fit.basis.values), rng)
-            doubts += individuals.doubts
+    with passing_line("forecast", progress):
+        program, given = on_new_rows(fit, data, table_options)
+        program = as_observed(program)
+        possible = blocks.sites(program, whose)
+        wanted = _chosen(possible, sites)
+        blocks.check_size(program, wanted, draws, copies)
+        scalars, doubts = parameter_draws(result, draws, rng)
+        individuals = None
+        if of == "individual":
+            _check_observations(program)
+            if program.dimension:
+                program = ready_to_condition(program)
+                individuals = Individuals.of(program, fit.basis.scalars.estimate, draws * copies, rng)
+                doubts += individuals.doubts
     arrays = blocks.Runs(program, whose, scalars, copies, int(seed), individuals).compute(wanted, workers, progress)
     settings = {"model": fit.settings["model"], "of": of, "method": cast(Any, result).method, "seed": int(seed)}
     remarks = _left_out(program, possible), (*doubts, *_failures(program, wanted, arrays))

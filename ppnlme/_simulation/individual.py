@@ -1,161 +1,195 @@
 """Each subject's random effects given its own observations, at many values of the population parameters.
 
-Chains first settle at the estimates. For other parameters, a chain keeps its place relative to the conditional mode and
-the curvature there, which Newton's method finds again. That is exact for a normal conditional distribution and close
-for others, and Metropolis-Hastings steps at the new parameters remove what is left.
+At the estimates, a cloud of draws is led from the standard normal distribution to the conditional one in small stages
+(sequential Monte Carlo), so that it finds all modes. For other parameters the cloud is shifted and stretched until it
+fits their density. That is exact for a normal conditional distribution and close for others. Each forecast then takes
+one of its draws, and Metropolis-Hastings steps at the new parameters make that independent and remove what is left.
 
 The parameters' draws are not weighted by the new observations: a patient informs its own effects, not the population.
 """
 
-import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from ppnlme._errors import ModelError
-from ppnlme._estimation import Likelihood, Paths, frames_at, from_chunks
-from ppnlme._lanes import product, solve, transform, transpose
-from ppnlme._optimise import THOROUGH
-from ppnlme._program import Density, Program, Subject, usable
-from ppnlme._runtime import as_key, compiled, key_bits
-from ppnlme._sampling import KERNELS, Chains, Frame, locate
+from ppnlme._estimation import Paths
+from ppnlme._program import Program, usable
+from ppnlme._simulation.chains import Chains, Cloud, Heights, advance
 
-CHAINS = 32  # per subject, each with parameters of its own
-_SWEEPS = 20  # in a round, after which most chains have forgotten where they were
-_LEARNING_STEPS = 4  # of importance sampling, which looks for other modes and learns the shape of each distribution
-_WARMUP_ROUNDS, _KEPT_ROUNDS = 4, 4
-# Chains that seldom cross between modes get longer rounds, until this much correlation is left between two.
-_FORGOTTEN, _LONGEST_ROUND = 0.05, 12 * _SWEEPS
-_BY_CHANCE = 0.35  # the correlation between rounds has a standard error of 0.1
-# A distribution so many times wider than its curvature says is bent or has several modes. Chains then take longer to
-# follow a change of the parameters than their correlation shows.
-_FAR_FROM_NORMAL, _BENT_ROUND = 2.0, 5 * _SWEEPS
-_MOST_SUBJECTS = 0.98  # a few of very many may stay slow
-
-
-@functools.partial(compiled, static=1)
-def _round(
-    density: Density,
-    points: Array,
-    groups: Sequence[Subject],
-    frames: Frame,
-    x: Array,
-    step_size: Array,
-    key: Array,
-    sweeps: Array,
-) -> tuple[Array, Array, Array]:
-    """For each chain: its new x, its tuned step, and its coordinates, which are NaN where the density is not finite."""
-    moves = KERNELS["mh"]
-
-    def of_chain(point: Array, own: Array, key: Array, chunk: Array, frame: Frame, step: Array) -> tuple[Array, ...]:
-        target = density.at(point, groups, frames.mode.shape[-1])(chunk)
-        moved = locate(target, frame, jnp.array(False))[0]
-
-        def half(position: Array, inputs: Any) -> tuple[Array, Any]:
-            frame, key = inputs
-            inverse = solve(product(transpose(frame.scale), frame.scale), transpose(frame.scale))
-            chains = Chains(transform(inverse, position - frame.centre[..., None]), step, 0 * step, 0 * step)
-            state = moves.init(key, chains, target, frame)
-            state = lax.fori_loop(
-                0, sweeps // 2, lambda i, state: moves.step(state, i, sweeps, target, frame)[0], state
-            )
-            chains = moves.finish(state)
-            return frame.position(chains.x), (chains.x[..., 0], chains.step_size, jnp.isfinite(state.value))
-
-        # The frame that was learnt at the estimates may span several modes, of which the moved one has lost sight.
-        both = jax.tree.map(lambda *parts: jnp.stack(parts), moved, frame)
-        position, halves = lax.scan(half, moved.position(own[..., None]), (both, jax.random.split(key)))
-        ends, tuned, valid = (x[-1] for x in halves)
-        return ends, tuned, jnp.where(valid, position, jnp.nan)[..., 0]
-
-    def of_chunk(arguments: tuple[Array, Frame, Array, Array]) -> tuple[Array, ...]:
-        chunk, frame, own, step = arguments
-        keys = jax.random.split(jax.random.fold_in(as_key(key), chunk), len(points))
-        return jax.vmap(of_chain, (0, 0, 0, None, None, None))(points, own, keys, chunk, frame, step)
-
-    return lax.map(of_chunk, (jnp.arange(len(x)), frames, x, step_size))
+_FEWEST_DRAWS, _DRAWS_PER_EFFECT = 128, 32  # in a cloud
+_KEPT_SHARE = 0.6  # of the effective number of draws, in a stage
+_MOST_STAGES = 200
+_STAGE, _ROUND = 3, 8  # steps, for each effect and for one more. After a round most chains have forgotten their start.
+_KEPT_ROUNDS = 4
+# Chains that seldom cross between modes get more rounds, until this much correlation is left with their start.
+_FORGOTTEN, _MOST_ROUNDS = 0.03, 25
+_BY_CHANCE = 0.15  # the correlation between rounds has a standard error of 0.05
+_ALL_PAIRS = 12  # with more effects than this, a cloud is stretched only along its own axes
+_FITTINGS, _LARGEST_STRETCH, _LEAST_SHARE = 40, 30.0, 0.1
+# The SD, over a moved cloud, of the change in its log-density. Where it stays large, the distribution has changed its
+# shape, and chains take longer to follow than their correlation shows.
+_FITS, _MISFITS, _MISFIT_ROUNDS = 0.3, 0.6, 6
+_PROGRESS = 0.95  # a move must bring it below this share
+_STILL_CLIMBING = 20.0  # a rise of the log-density in a last round, beyond one for each effect, that chance cannot give
 
 
 @dataclass(frozen=True)
 class Individuals:
-    """Chains that have settled at the estimates. Their arrays are over (chunks, chains, effects, subjects)."""
+    """Clouds that have settled at the estimates."""
 
-    program: Program
-    frames: Frame
-    step_size: np.ndarray
-    settled: tuple[np.ndarray, ...]  # x after each round that followed the warm-up
-    sweeps: int
+    heights: Heights
+    scalars: np.ndarray  # the estimates
+    cloud: Cloud
+    levels: np.ndarray  # the log-density at each of its draws
+    rounds: np.ndarray  # per subject, how many its chains need
     doubts: tuple[str, ...]
 
     @classmethod
-    def of(cls, program: Program, point: np.ndarray, rng: np.random.Generator) -> Self:
-        frames, points = _learn_frames(program, point, rng), np.tile(point, (CHAINS, 1))
-        chunks, effects, subjects = frames.mode.shape
-        x, step_size = rng.standard_normal((chunks, CHAINS, effects, subjects)), np.ones((chunks, subjects))
+    def of(cls, program: Program, scalars: np.ndarray, runs: int, rng: np.random.Generator) -> Self:
+        count, each = max(_FEWEST_DRAWS, _DRAWS_PER_EFFECT * program.dimension), _ROUND * (program.dimension + 1)
+        heights = Heights(program, 2 * count, each * (3 * _KEPT_ROUNDS * count + 3 * runs))
+        values = usable(program.parameters.layout, scalars[None])
 
-        def advance(x: np.ndarray, sweeps: int) -> tuple[np.ndarray, ...]:
-            arguments = points, program.batch.arrays, frames, x, step_size, key_bits(rng), sweeps
-            return jax.device_get(_round(program.density, *arguments))
-
-        def settle(x: np.ndarray, sweeps: int) -> tuple[list[np.ndarray], Paths]:
-            settled, positions = [x], []
+        def settle(cloud: Cloud, rounds: np.ndarray) -> np.ndarray:
+            """Over (rounds, chains, subjects): the coordinates, and last the log-density."""
+            chains, path = _chains(cloud), []
             for _ in range(_KEPT_ROUNDS):
-                x, _, reached = advance(x, sweeps)
-                settled.append(x)
-                positions.append(_by_slot(reached)[:, program.batch.slots])
-            return settled[1:], Paths(np.stack(positions))
+                chains, levels = advance(heights, values, chains, cloud, each * rounds, rng)
+                path.append(np.dstack([chains.coordinates, levels]))
+            return np.stack(path)
 
-        for _ in range(_WARMUP_ROUNDS):
-            x, tuned, _ = advance(x, _SWEEPS)
-            step_size = np.exp(np.log(tuned).mean(axis=1))
-        settled, paths = settle(x, _SWEEPS)
-        if (sweeps := _sweeps_needed(paths.positions, from_chunks(program.batch, frames.spread))) > _SWEEPS:
-            settled, paths = settle(settled[-1], sweeps)
-        return cls(program, frames, step_size, tuple(settled), sweeps, tuple(paths.doubts(program.table.labels)))
+        path = settle(Cloud.of(_temper(heights, values, count, rng)), np.ones(program.subjects, int))
+        if (slow := (rounds := _rounds_needed(path)) > 1).any():
+            path[:, :, slow] = settle(Cloud.of(path[-1, ..., :-1]), slow * rounds)[:, :, slow]
+            rounds = np.minimum(rounds * np.where(slow, _rounds_needed(path), 1), _MOST_ROUNDS)
+        doubts = Paths(path[..., :-1]).doubts(program.table.labels)
+        return cls(
+            heights,
+            scalars,
+            _sharpened(Cloud.of(path[-1, ..., :-1]), path[-1, ..., -1]),
+            path[-1, ..., -1],
+            rounds,
+            tuple(doubts),
+        )
 
     def draw(self, scalars: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Coordinates of shape (chains, slots, effects), for each chain's row of `scalars`."""
-        parameters, (distinct, which) = self.program.parameters, np.unique(scalars, axis=0, return_inverse=True)
-        points = np.array([parameters.point(usable(parameters.layout, row)) for row in distinct])[which]
-        x = self.settled[rng.integers(len(self.settled))]
-        arguments = points, self.program.batch.arrays, self.frames, x, self.step_size, key_bits(rng), self.sweeps
-        return _by_slot(np.asarray(_round(self.program.density, *arguments)[2]))
+        """Coordinates of shape (runs, subjects, effects), for each row of `scalars`; NaN where a chain is lost."""
+        program, cloud = self.heights.program, self.cloud
+        distinct, which = np.unique(scalars, axis=0, return_inverse=True)
+        which = which.ravel()
+        values = usable(program.parameters.layout, distinct)
+        centre, root, misfit = self._moved(values, (distinct != self.scalars).any(axis=1))
+        x = cloud.x[rng.integers(len(cloud.x), size=(len(which), program.subjects)), np.arange(program.subjects)]
+        chains = Chains(x, centre[which], root[which], which[:, None], np.ones(()))
+        each, misfits = _ROUND * (x.shape[2] + 1), misfit[which] > _MISFITS
+        rounds = np.maximum(self.rounds, misfits * _MISFIT_ROUNDS)
+        chains, before = advance(self.heights, values, chains, cloud, each * rounds, rng)
+        chains, levels = advance(self.heights, values, chains, cloud, each * misfits, rng)
+        arrived = np.isfinite(levels) & (levels < before + _STILL_CLIMBING + x.shape[2])
+        return np.where(arrived[..., None], chains.coordinates, np.nan)
+
+    def _moved(self, values: dict[str, np.ndarray], differs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each draw of the parameters and each subject: the cloud's centre, its root, and the misfit that is left.
+
+        The change of the log-density over some of the cloud's draws is fitted by a parabola. Adding that to the
+        standard normal's gives the next centre and root. A move that does not lessen the misfit is halved.
+        """
+        cloud, size, terms = self.cloud, self.cloud.x.shape[2], _terms(self.cloud.x[0]).shape[1]
+        x = cloud.x[: 2 * terms].swapaxes(0, 1)
+        regression = np.linalg.pinv(_terms(x))
+        centre, root = (np.repeat(a[None], len(differs), 0) for a in (cloud.centre, cloud.root))
+        misfit = np.where(differs[:, None], np.inf, np.zeros(len(x)))
+        parabola, share = np.zeros((*misfit.shape, terms)), np.ones(misfit.shape)
+        for _ in range(_FITTINGS):
+            draws, subjects = own = np.nonzero((misfit > _FITS) & (share > _LEAST_SHARE))
+            if not len(draws):
+                break
+            mean, stretch = _normal(parabola[own] * share[own][:, None], size)
+            new_centre, new_root = centre[own] + (root[own] @ mean[..., None])[..., 0], root[own] @ stretch
+            points = (new_centre[:, None] + x[subjects] @ new_root.mT).reshape(-1, size)
+            found = self.heights(values, draws.repeat(x.shape[1]), subjects.repeat(x.shape[1]), points)
+            with np.errstate(invalid="ignore", over="ignore"):
+                change = found.reshape(-1, x.shape[1]) - self.levels[: x.shape[1], subjects].T
+                better = (spread := change.std(axis=1)) < _PROGRESS * misfit[own]
+            share[own], own = np.where(better, 1.0, share[own] / 2), (draws[better], subjects[better])
+            centre[own], root[own], misfit[own] = new_centre[better], new_root[better], spread[better]
+            parabola[own] = (regression[own[1]] @ change[better, :, None])[..., 0]
+        return centre, root, misfit
 
 
-def _sweeps_needed(positions: np.ndarray, spreads: np.ndarray) -> int:
-    """From the correlation between successive rounds of positions over (rounds, chains, subjects, effects), and from
-    each subject's `Frame.spread`."""
-    centred = positions - positions.mean(axis=(0, 1))
-    with np.errstate(invalid="ignore"):
-        correlations = np.mean(centred[1:] * centred[:-1], axis=(0, 1)) / np.mean(centred**2, axis=(0, 1))
-    slowest = min(np.quantile(np.nan_to_num(correlations).max(axis=1), _MOST_SUBJECTS), 0.99)
-    needed = _SWEEPS if slowest < _BY_CHANCE else _SWEEPS * np.log(_FORGOTTEN) / np.log(slowest)
-    bent = np.quantile(np.abs(spreads).max(axis=(1, 2)), _MOST_SUBJECTS) > _FAR_FROM_NORMAL
-    return int(np.clip(needed, _BENT_ROUND if bent else _SWEEPS, _LONGEST_ROUND))
+def _pairs(size: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(size) if size <= _ALL_PAIRS else np.diag_indices(size)
 
 
-def _by_slot(positions: np.ndarray) -> np.ndarray:
-    return positions.transpose(1, 0, 3, 2).reshape(CHAINS, -1, positions.shape[2])
+def _terms(x: np.ndarray) -> np.ndarray:
+    """Of a parabola, along the last axis."""
+    i, j = _pairs(x.shape[-1])
+    return np.concatenate([np.ones((*x.shape[:-1], 1)), x, x[..., i] * x[..., j]], axis=-1)
 
 
-def _learn_frames(program: Program, point: np.ndarray, rng: np.random.Generator) -> Frame:
-    likelihood = Likelihood(program, frames_at(program.batch, program.start), rng)
-    for forward in (False, True):  # reverse mode cannot mask a NaN at a row without an observation
-        program.use_forward_mode(forward)
-        first = likelihood.start(point, THOROUGH)
-        if first.finite:
+def _normal(parabola: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and a root of the covariance, of the standard normal density times the exponential of each parabola."""
+    half = np.tile(np.eye(size) / 2, (len(parabola), 1, 1))
+    half[:, *_pairs(size)] -= parabola[:, 1 + size :]
+    precisions, axes = np.linalg.eigh(half + half.mT)
+    root = (axes / np.maximum(precisions, _LARGEST_STRETCH**-2)[:, None] ** 0.5) @ axes.mT
+    return (root @ root @ parabola[:, 1 : 1 + size, None])[..., 0], root
+
+
+def _sharpened(cloud: Cloud, levels: np.ndarray) -> Cloud:
+    """Where the log-density is nearly a parabola, that tells the centre and the root far better than the draws do."""
+    x = cloud.x.swapaxes(0, 1)
+    terms, excess = _terms(x), (levels.T + np.sum(x**2, axis=2) / 2)[..., None]
+    parabola = np.linalg.pinv(terms) @ excess
+    is_normal = np.std(excess - terms @ parabola, axis=1) < _FITS
+    mean, root = _normal(is_normal * parabola[..., 0], x.shape[2])
+    centre, own = cloud.centre + (cloud.root @ mean[..., None])[..., 0], np.linalg.solve(root, (x - mean[:, None]).mT)
+    return Cloud(centre, cloud.root @ root, own.transpose(2, 0, 1))
+
+
+def _chains(cloud: Cloud, power: np.ndarray | float = 1.0) -> Chains:
+    return Chains(cloud.x, cloud.centre, cloud.root, np.zeros((), int), np.asarray(power))
+
+
+def _temper(heights: Heights, values: dict[str, np.ndarray], count: int, rng: np.random.Generator) -> np.ndarray:
+    """Coordinates of shape (count, subjects, effects) from about the conditional distributions."""
+    start = heights.program.start
+    coordinates, subjects, power = rng.standard_normal((count, *start.shape)), np.arange(len(start)), 0 * start[:, 0]
+    coordinates[0], owners = start, np.tile(subjects, count)  # so at least one has a density
+    levels = heights(values, 0 * owners, owners, coordinates.reshape(len(owners), -1)).reshape(count, -1)
+    for _ in range(_MOST_STAGES):
+        if not (going := power < 1).any():
             break
-    if not first.finite:
-        label = program.table.labels[np.argmin(np.isfinite(first.scores).all(axis=1))]
-        raise ModelError(
-            f"The log-density of subject {label} has no finite gradient at the estimates, so its random effects cannot "
-            "be drawn. Check its observations and covariates, and their units."
-        )
-    for _ in range(_LEARNING_STEPS):
-        likelihood.start(point, THOROUGH)
-    return likelihood.frames
+        rise, weights = _next_stage(levels + np.sum(coordinates**2, axis=2) / 2, 1 - power)
+        power = np.where(rise < 1 - power, power + rise, 1.0)
+        # Systematic resampling, for all subjects in one search.
+        marks = (np.arange(count)[:, None] + rng.uniform(1e-6, 1 - 1e-6, len(start))) / count + subjects
+        chosen = np.searchsorted((np.cumsum(weights / weights.sum(axis=0), axis=0) + subjects).T.ravel(), marks)
+        cloud = Cloud.of(coordinates[rng.permuted(chosen - count * subjects, axis=0), subjects])
+        steps = going * _STAGE * (start.shape[1] + 1)
+        chains, levels = advance(heights, values, _chains(cloud, power), cloud, steps, rng)
+        coordinates = chains.coordinates
+    return coordinates
+
+
+def _next_stage(ratios: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For log-ratios over (draws, subjects): the largest rise in power that keeps enough draws, and the weights."""
+    finite = np.isfinite(ratios)
+    ratios, low, high = np.where(finite, ratios - ratios.max(axis=0), 0.0), np.full(len(left), -700.0), 1 + 0 * left
+    for _ in range(14):  # halvings, of the logarithm
+        weights = finite * np.exp(np.exp(middle := (low + high) / 2) * ratios)
+        enough = weights.sum(axis=0) ** 2 >= _KEPT_SHARE * finite.sum(axis=0) * np.sum(weights**2, axis=0)
+        low, high = np.where(enough, middle, low), np.where(enough, high, middle)
+    rise = np.minimum(np.exp(low), left)
+    return rise, finite * np.exp(rise * ratios)
+
+
+def _rounds_needed(path: np.ndarray) -> np.ndarray:
+    """Per subject, from the correlation between successive rounds of a path over (rounds, chains, subjects, ...)."""
+    with np.errstate(invalid="ignore"):
+        centred = path - path.mean(axis=(0, 1))
+        correlations = np.mean(centred[1:] * centred[:-1], axis=(0, 1)) / np.mean(centred**2, axis=(0, 1))
+    slowest = np.clip(np.nan_to_num(correlations).max(axis=1), _BY_CHANCE, 0.99)
+    needed = np.minimum(np.ceil(np.log(_FORGOTTEN) / np.log(slowest)), _MOST_ROUNDS)
+    return np.where(slowest > _BY_CHANCE, needed, 1).astype(int)

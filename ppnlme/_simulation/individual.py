@@ -17,14 +17,15 @@ from ppnlme._estimation import Paths
 from ppnlme._program import Program, usable
 from ppnlme._simulation.chains import Chains, Cloud, Heights, advance
 
-_FEWEST_DRAWS, _DRAWS_PER_EFFECT = 128, 32  # in a cloud
+# Draws in a cloud. More of them share a bent or divided distribution out better, and few subjects can afford more.
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_PER_EFFECT, _DRAWS_IN_ALL = 128, 512, 32, 4096
 _KEPT_SHARE = 0.6  # of the effective number of draws, in a stage
 _MOST_STAGES = 200
 _STAGE, _ROUND = 3, 8  # steps, for each effect and for one more. After a round most chains have forgotten their start.
 _KEPT_ROUNDS = 4
 # Chains that seldom cross between modes get more rounds, until this much correlation is left with their start.
 _FORGOTTEN, _MOST_ROUNDS = 0.03, 25
-_BY_CHANCE = 0.15  # the correlation between rounds has a standard error of 0.05
+_BY_CHANCE = 0.15  # the correlation between rounds has a standard error of up to 0.05
 _ALL_PAIRS = 12  # with more effects than this, a cloud is stretched only along its own axes
 _FITTINGS, _LARGEST_STRETCH, _LEAST_SHARE = 40, 30.0, 0.1
 # The SD, over a moved cloud, of the change in its log-density. Where it stays large, the distribution has changed its
@@ -47,8 +48,9 @@ class Individuals:
 
     @classmethod
     def of(cls, program: Program, scalars: np.ndarray, runs: int, rng: np.random.Generator) -> Self:
-        count, each = max(_FEWEST_DRAWS, _DRAWS_PER_EFFECT * program.dimension), _ROUND * (program.dimension + 1)
-        heights = Heights(program, 2 * count, each * (3 * _KEPT_ROUNDS * count + 3 * runs))
+        count = min(_DRAWS_IN_ALL // program.subjects, _MOST_DRAWS)
+        count, each = max(count, _FEWEST_DRAWS, _DRAWS_PER_EFFECT * program.dimension), _ROUND * (program.dimension + 1)
+        heights = Heights(program, count, each * (3 * _KEPT_ROUNDS * count + 3 * runs))
         values = usable(program.parameters.layout, scalars[None])
 
         def settle(cloud: Cloud, rounds: np.ndarray) -> np.ndarray:
@@ -79,17 +81,22 @@ class Individuals:
         distinct, which = np.unique(scalars, axis=0, return_inverse=True)
         which = which.ravel()
         values = usable(program.parameters.layout, distinct)
-        centre, root, misfit = self._moved(values, (distinct != self.scalars).any(axis=1))
+        differs = np.tile((distinct != self.scalars).any(axis=1, keepdims=True), program.subjects)
+        centre, root, misfit = self._moved(values, differs, stretching=True)
+        # A cloud that does not fit may have shrunk onto one of its modes, or a part of its ridge.
+        unfit = misfit > _MISFITS * self.levels.std(axis=0).clip(max=1)
+        shifted = self._moved(values, unfit, stretching=False)
+        centre[unfit], root[unfit] = shifted[0][unfit], shifted[1][unfit]
         x = cloud.x[rng.integers(len(cloud.x), size=(len(which), program.subjects)), np.arange(program.subjects)]
         chains = Chains(x, centre[which], root[which], which[:, None], np.ones(()))
-        each, misfits = _ROUND * (x.shape[2] + 1), misfit[which] > _MISFITS
+        each, misfits = _ROUND * (x.shape[2] + 1), unfit[which]
         rounds = np.maximum(self.rounds, misfits * _MISFIT_ROUNDS)
         chains, before = advance(self.heights, values, chains, cloud, each * rounds, rng)
         chains, levels = advance(self.heights, values, chains, cloud, each * misfits, rng)
         arrived = np.isfinite(levels) & (levels < before + _STILL_CLIMBING + x.shape[2])
         return np.where(arrived[..., None], chains.coordinates, np.nan)
 
-    def _moved(self, values: dict[str, np.ndarray], differs: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _moved(self, values: dict[str, np.ndarray], differs: np.ndarray, stretching: bool) -> tuple[np.ndarray, ...]:
         """For each draw of the parameters and each subject: the cloud's centre, its root, and the misfit that is left.
 
         The change of the log-density over some of the cloud's draws is fitted by a parabola. Adding that to the
@@ -99,14 +106,15 @@ class Individuals:
         x = cloud.x[: 2 * terms].swapaxes(0, 1)
         regression = np.linalg.pinv(_terms(x))
         centre, root = (np.repeat(a[None], len(differs), 0) for a in (cloud.centre, cloud.root))
-        misfit = np.where(differs[:, None], np.inf, np.zeros(len(x)))
+        misfit = np.where(differs, np.inf, 0.0)
         parabola, share = np.zeros((*misfit.shape, terms)), np.ones(misfit.shape)
         for _ in range(_FITTINGS):
             draws, subjects = own = np.nonzero((misfit > _FITS) & (share > _LEAST_SHARE))
             if not len(draws):
                 break
             mean, stretch = _normal(parabola[own] * share[own][:, None], size)
-            new_centre, new_root = centre[own] + (root[own] @ mean[..., None])[..., 0], root[own] @ stretch
+            new_centre = centre[own] + (root[own] @ mean[..., None])[..., 0]
+            new_root = root[own] @ stretch if stretching else root[own]
             points = (new_centre[:, None] + x[subjects] @ new_root.mT).reshape(-1, size)
             found = self.heights(values, draws.repeat(x.shape[1]), subjects.repeat(x.shape[1]), points)
             with np.errstate(invalid="ignore", over="ignore"):

@@ -1,7 +1,8 @@
 """The catalogue's programs on public data sets, which are not part of the project.
 
-`CASES` maps a name to a program, a function that loads its table from the folder that holds `data/real`, and the
-options for `ppnlme.fit`.
+`CASES` maps a name to a program, a function that loads its table from the folder that holds the files, and the
+options for `ppnlme.fit`. mavoglurant, oral_1cptmm and warfarin are from the R package nlmixr2data; toenail, rapi, knee
+and lung from the R package saemix; and pheno.dta from Pharmpy.
 """
 
 from collections.abc import Callable
@@ -21,16 +22,16 @@ class Case(NamedTuple):
 
 
 def _file(name: str) -> Callable[[Path], pd.DataFrame]:
-    return lambda shared: ppnlme.read_table(Path(shared, "data", "real", name))
+    return lambda folder: ppnlme.read_table(Path(folder, name))
 
 
-def _warfarin(shared: Path) -> pd.DataFrame:
-    table = _file("warfarin.csv")(shared)
+def _warfarin(folder: Path) -> pd.DataFrame:
+    table = _file("warfarin.csv")(folder)
     return table.assign(dvid=table["dvid"].map({"cp": 1, "pca": 2}))
 
 
-def _lung(shared: Path) -> pd.DataFrame:
-    return ppnlme.follow_up(_file("lung.csv")(shared), time="time", event="status", strata="sex")
+def _lung(folder: Path) -> pd.DataFrame:
+    return ppnlme.follow_up(_file("lung.csv")(folder), time="time", event="status", strata="sex")
 
 
 CASES = {

@@ -18,7 +18,7 @@ LONG_LAGS = [409, 410, 411, 415, 509, 510, 610, 709, 809, 825, 909, 1009]
 
 def real_case(name, public):
     model, load, options = CASES[name]
-    return ppnlme.fit(model, load(public(f"data/real/{name}.csv").parents[2]), precision=0.1, progress=False, **options)
+    return ppnlme.fit(model, load(public(f"data/real/{name}.csv").parent), precision=0.1, progress=False, **options)
 
 
 def dosing(*columns):

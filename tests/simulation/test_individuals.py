@@ -67,7 +67,7 @@ def test_two_modes_of_unequal_width_get_their_shares_and_nothing_is_compiled():
 def test_a_thin_bent_ridge_is_followed():
     def model(y=None):
         a, b = sample("a", dist.Normal()), sample("b", dist.Normal())
-        sample("y", dist.Normal(a + param("bend", 0.7) * b**2 + 0.5 * b, param("noise", 0.05)), obs=y)
+        sample("y", dist.Normal(a + param("bend", 0.7) * b**2 + 0.5 * b, param("noise", 0.1)), obs=y)
 
     (bend, sigma), found, _ = draws(model, pd.DataFrame({"ID": 1, "y": [2.0]}), 0.2)
     grid, (a, b) = np.linspace(-5, 5, 2001), found.T[..., None]

@@ -40,6 +40,10 @@ def _round(x: ndarray, rounding_method: Any, **_: Any) -> ndarray:
     return np.where(is_tie, np.trunc(x) + np.sign(x), np.rint(x))
 
 
+def _sin_of_pi_times(x: ndarray) -> ndarray:
+    return np.sin(np.pi * (x - np.rint(x))) * (1 - 2 * np.mod(np.rint(x), 2))
+
+
 def _broadcast(x: ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> ndarray:
     lengths = dict(zip(broadcast_dimensions, x.shape, strict=False))
     result = np.empty((*shape, x.shape[-1]), x.dtype)
@@ -185,6 +189,10 @@ PLAIN: dict[str, Callable[..., Any]] = {
     "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
+    **dict.fromkeys(("fma", "fmuladd"), lambda x, y, z: x * y + z),
+    "polynomial": lambda x, *coefficients: functools.reduce(lambda total, c: total * x + c, coefficients[::-1]),
+    "sinpi": _sin_of_pi_times,
+    "cospi": lambda x: _sin_of_pi_times(0.5 - np.abs(np.fmod(x, 2))),
     "logistic": special.expit,
     "erf": special.erf,
     "erfc": special.erfc,

@@ -139,7 +139,8 @@ def _terms(x: np.ndarray) -> np.ndarray:
 def _normal(parabola: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and a root of the covariance, of the standard normal density times the exponential of each parabola."""
     half = np.tile(np.eye(size) / 2, (len(parabola), 1, 1))
-    half[:, *_pairs(size)] -= parabola[:, 1 + size :]
+    i, j = _pairs(size)
+    half[:, i, j] -= parabola[:, 1 + size :]
     precisions, axes = np.linalg.eigh(half + half.mT)
     root = (axes / np.maximum(precisions, _LARGEST_STRETCH**-2)[:, None] ** 0.5) @ axes.mT
     return (root @ root @ parabola[:, 1 : 1 + size, None])[..., 0], root

@@ -32,7 +32,7 @@ class Session:
         import ppnlme
 
         self.ppnlme, self.case, self.model = ppnlme, case, getattr(ppnlme.models, case["model"])
-        self.fit_table = partial(ppnlme.fit, self.model, progress=False, **case["options"])
+        self.fit_table: Any = partial(ppnlme.fit, self.model, progress=False, **case["options"])
         self.imports, self.table = time.process_time(), pd.read_csv(case["table"])
         self.last: Any = None
 

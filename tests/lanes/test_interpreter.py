@@ -21,6 +21,9 @@ BINARY = "add sub mul div rem pow max min eq ne lt le gt ge"
 def of_numbers(x, y, i, j):
     found = {name: getattr(lax, name)(x) for name in UNARY.split()}
     found |= {name: getattr(lax, name)(x, y) for name in BINARY.split()}
+    if hasattr(lax, "polynomial"):
+        found |= {"newer": [lax.sinpi(x), lax.cospi(x), lax.polynomial(x, [y, 2.0, 3.0]), lax.fma(x, y, 1.0)]}
+        found |= {"fused": lax.fmuladd(x, 2.0, y)}
     return found | {
         "whole": [lax.div(i, j), lax.rem(i, j), i // j, i % j, i & j, i | j, i ^ j, ~i, i << 2, i >> 1, i**3],
         "converted": [x.astype(int), x.astype(np.int32), x.astype(bool), (i > j).astype(float), jnp.rint(x)],
@@ -86,13 +89,9 @@ def test_every_rule_gives_what_xla_gives():
         for (path, ours), theirs in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-14, strict=True, err_msg=str(path))
     # Some appear only in some versions of JAX, or within other operations.
-    assert {*numpy_rules.PLAIN, *numpy_rules.WITH_PARAMETERS} - used <= {
-        "name",
-        "one_minus_square",
-        "unstack",
-        "lt_to",
-        "le_to",
-    }
+    newer = set() if hasattr(lax, "polynomial") else {"sinpi", "cospi", "polynomial", "fma", "fmuladd", "unstack"}
+    unseen = {"name", "one_minus_square", "lt_to", "le_to", *newer}
+    assert {*numpy_rules.PLAIN, *numpy_rules.WITH_PARAMETERS} - used <= unseen
 
 
 @pytest.mark.parametrize(

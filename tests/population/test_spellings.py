@@ -349,13 +349,18 @@ def without_an_index(x, y=None):
         (literal, "ppnlme.population(literal)"),
         (reparametrised, 'ppnlme.population(reparametrised, count="n")'),
         (ppnlme.population(design_matrix), 'ppnlme.population(design_matrix, count="n")'),
-        (without_an_index, "ppnlme.population(without_an_index)"),
     ],
 )
 def test_without_the_wrapper_the_error_shows_the_line_to_write(program, line):
     with pytest.raises(ppnlme.ModelError) as error:
         ppnlme.fit(program, table().dropna().drop_duplicates("id"))
     assert line in str(error.value)
+
+
+def test_a_program_that_may_be_for_one_subject_or_for_all_is_warned_of():
+    with pytest.warns(ppnlme.DataWarning, match=r"'mean' is a random effect too.*population\(without_an_index\)"):
+        built = Program.build(without_an_index, load_table(table().dropna().drop_duplicates("id"), TableOptions()))
+    assert built.dimension == 2
 
 
 def test_a_program_for_one_subject_with_one_row_is_not_taken_for_a_population():

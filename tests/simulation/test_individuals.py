@@ -1,4 +1,4 @@
-"""Draws of a subject's random effects at other parameters than the estimates, against exact conditional distributions."""
+"""A subject's random effects at other parameters than the estimates, against exact conditional distributions."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -59,7 +59,7 @@ def check_for_one_subject(structure: Structure, starts: Values, subject: Subject
     """With a row a subject, a program for a population needs no index, and so would run as if it were for one.
 
     It has a site that grows with the rows beside one with a prior of plain numbers. So may a program for one subject,
-    which is refused only where such a prior lies above the site that grows. `subject` is the longest.
+    and nothing tells the two apart, so this only warns. `subject` is the longest.
     """
     binding = structure.binding
     if binding.split or row_count(subject) > 1 or len(structure.effects) < 2:
@@ -74,18 +74,12 @@ def check_for_one_subject(structure: Structure, starts: Values, subject: Subject
     ]
     parents = _parents(structure, starts, subject) if steady and growing else {}
     priors = [name for name in steady if parents.get(name) == set()]
-    above = [(x, prior) for x in growing for prior in priors if prior in parents[x]]
-    above = [(x, prior) for x, prior in above if not _is_standard_normal(structure, starts, subject, prior)]
-    if priors:
-        site, prior = above[0] if above else (growing[0], priors[0])
-        problem = (
-            f"The site {site!r} has an entry for each row and {prior!r} one for all rows, but each subject has a "
+    for prior in priors[:1]:
+        _warn(
+            f"The site {growing[0]!r} has an entry for each row and {prior!r} one for all rows, but each subject has a "
             f"single row, so {prior!r} is a random effect too. {if_for_population(binding.model)} If it is for one "
-            f"subject, draw {site!r} outside any plate over rows."
+            f"subject, draw {growing[0]!r} outside any plate over rows."
         )
-        if above:
-            raise ModelError(problem)
-        _warn(problem)
 
 
 def _parents(structure: Structure, starts: Values, subject: Subject) -> dict[str, set[str]]:
@@ -100,13 +94,6 @@ def _parents(structure: Structure, starts: Values, subject: Subject) -> dict[str
     names = [name for group in inputs for name in sorted(group)]
     used = {site: inputs_used(jaxpr, [site == other for other in sites]) for site in sites}
     return {site: set(itertools.compress(names, used[site])) - {site} for site in sites}
-
-
-def _is_standard_normal(structure: Structure, starts: Values, subject: Subject, site: str) -> bool:
-    """As a non-centred random effect is. Its value is then its coordinate."""
-    point = np.cos(np.arange(structure.dimension))
-    effect = structure.run(starts, jnp.asarray(point), subject).effects[site]
-    return structure.effects[site].normal and np.array_equal(effect.value, effect.coordinates)
 
 
 def check_observations(

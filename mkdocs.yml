@@ -35,6 +35,7 @@ plugins:
           options:
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
+            extensions: [docs/site/defaults.py]
             heading_level: 2
             inherited_members: true
             line_length: 100

@@ -100,11 +100,11 @@ def fitted(name: str, **options: Any) -> ppnlme.Fit:
 
 
 @functools.cache
-def exact(name: str) -> likelihoods.Exact:
+def exact(name: str, seed: int = SEED, number: int = 0) -> likelihoods.Exact:
     if name in CASES:
         case = CASES[name]
         return likelihoods.maximum(case.density, case.effects, case.data(), case.start)
-    truth, subjects = DESIGNS[name].params, Subjects.of(data_set(name, SEED, 0))
+    truth, subjects = DESIGNS[name].params, Subjects.of(data_set(name, seed, number))
     start = {f"Omega[{i},{j}]": x for (i, j), x in np.ndenumerate(truth["Omega"])} | truth
     with tempfile.TemporaryDirectory() as folder:
         found, _ = maximum(subjects, start, None, Path(folder))

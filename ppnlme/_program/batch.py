@@ -18,6 +18,7 @@ _VECTOR = 4  # subjects in a vector register; those left over take as long as a 
 _FOR_DRAWS = 64, 6, 1  # the same three, as the first file format had them
 _MOST_BUCKETS = 3  # each is compiled separately
 _WORTHWHILE_SAVING = 0.35
+_RARE_LENGTH, _LENGTH_BITS = 0.1, 3  # a share of the subjects; and lengths 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, ...
 # Code is compiled for a number of slots. That is rounded up, so that a table with a few subjects fewer mostly has the
 # same, and to sizes that studies tend to have, so that few slots are spare.
 _ROUND_SIZES, _LARGE_STEP = (1, 4, 8, 12, 16, 20, 24, 32, 40, 50, 60, 80, 100, 120, 150), 50
@@ -119,6 +120,13 @@ def bucket_lengths(counts: np.ndarray) -> np.ndarray:
             break
         lengths = best
     return lengths
+
+
+def with_room(lengths: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """One padded length that only a few subjects fill is rounded up, so that it stays if they lose a row."""
+    step = 2 ** max(int(lengths[0] - 1).bit_length() - _LENGTH_BITS, 0)
+    is_rare = np.ptp(lengths) == 0 and np.mean(counts == lengths) < _RARE_LENGTH
+    return lengths + -lengths % step * is_rare
 
 
 def _room_for(subjects: int) -> int:

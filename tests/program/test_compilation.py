@@ -7,6 +7,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from compiling import compilations
 from numpyro import deterministic, param, sample, validation_enabled
@@ -14,7 +15,7 @@ from numpyro.distributions import Normal, constraints
 from scipy.optimize import minimize
 from scipy.stats import norm
 from small_fits import fit_trial, trial, trial_fit
-from small_programs import build, level, noise, ragged
+from small_programs import build, decay, level, noise, ragged
 
 import ppnlme
 from ppnlme._runtime import double_precision
@@ -128,6 +129,18 @@ def test_other_fixed_values_starts_or_a_little_less_data_compile_nothing():
 
     best = minimize(lambda x: -log_likelihood(*x), [10, 0.2, 0.5], method="Nelder-Mead")
     np.testing.assert_allclose(values[["median", "rate", "sigma"]], best.x, rtol=5e-3)
+
+
+def test_the_one_longest_subject_may_lose_a_row_unless_the_program_cannot_run_longer():
+    def short(t, y=None):
+        sample("y", noise(level() * t + np.arange(19.0)[: len(t)]), obs=y)
+
+    def rows(model, longest):
+        table = pd.DataFrame({"ID": np.repeat(np.arange(12), [longest] + [16] * 11)})
+        program = build(model, table.assign(t=table.groupby("ID").cumcount(), y=np.cos(table.index)))
+        return [positions.shape[1] for positions in program.batch.positions]
+
+    assert [rows(decay, 20), rows(decay, 19), rows(decay, 16), rows(short, 19)] == [[20], [20], [16], [19]]
 
 
 @pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])

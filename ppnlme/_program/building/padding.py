@@ -1,11 +1,12 @@
 """Pad ragged subjects to a few shapes, but only where a comparison shows that it changes nothing."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from ppnlme._data import Table
-from ppnlme._program.batch import Batch, bucket_lengths
+from ppnlme._program.batch import Batch, bucket_lengths, with_room
 from ppnlme._program.binding import Subject
 from ppnlme._program.building.probe import Probe
 from ppnlme._program.parameters import Parameters
@@ -20,22 +21,25 @@ def arrange(structure: Structure, parameters: Parameters, table: Table, columns:
     def probe(lengths: np.ndarray, chunked: bool) -> Probe:
         return Probe(structure, parameters, Batch.of(structure.binding, table, columns, lengths, chunked), not chunked)
 
+    def if_harmless(lengths: np.ndarray) -> Probe | None:
+        padded, distinct = probe(lengths, True), np.unique(counts[counts < lengths])
+        affordable = max(2, _TRACING_BUDGET // padded.staged.size)
+        chosen = distinct[np.unique(np.linspace(0, len(distinct) - 1, affordable).round().astype(int))]
+        others = [np.where(np.isin(counts, chosen), counts, 0)]
+        if len(chosen) < len(distinct):  # the rest are compared with one more row of padding
+            others.append(np.where(counts < lengths, lengths + 1, 0))
+        return padded if all(_agree(padded, probe(other, False), other > 0, table) for other in others) else None
+
     counts = np.bincount(table.subject_index)
-    lengths = bucket_lengths(counts)
-    if np.array_equal(lengths, counts):
-        return probe(counts, True)
-    padded = probe(lengths, True)
-    distinct = np.unique(counts[counts < lengths])
-    affordable = max(2, _TRACING_BUDGET // padded.staged.size)
-    chosen = distinct[np.unique(np.linspace(0, len(distinct) - 1, affordable).round().astype(int))]
-    others = [np.where(np.isin(counts, chosen), counts, 0)]
-    if len(chosen) < len(distinct):  # the rest are compared with one more row of padding
-        others.append(np.where(counts < lengths, lengths + 1, 0))
-    try:
-        if all(_agree(padded, probe(other, False), other > 0, table) for other in others):
-            return padded
-    except (TypeError, ValueError, IndexError, KeyError):
-        pass  # the program may not run at a length that no subject has; a true fault is raised again below
+    options = [bucket_lengths(counts)]
+    # Observations that are not made from residuals are drawn by their place among the padded rows, so those must stay.
+    if all(site.kind == "residual" for site in structure.endpoints.values()):
+        options.insert(0, with_room(options[0], counts))
+    for lengths in {x.tobytes(): x for x in options if (x != counts).any()}.values():
+        # The program may not run at a length that no subject has; a true fault is raised again below.
+        with contextlib.suppress(TypeError, ValueError, IndexError, KeyError):
+            if padded := if_harmless(lengths):
+                return padded
     return probe(counts, True)
 
 

@@ -95,13 +95,10 @@ class Compiled:
         hits = len(_HITS)
         with busy("compiling"):
             ready = lowered.compile()
-        with suppress(Exception):  # not all code can be saved; what came from JAX's cache is saved with parts missing
-            if (
-                name
-                and hits == len(_HITS)
-                and b"python_cpu_callback" not in (entry := serialize_executable.serialize(ready))[0]
-            ):
-                _cache.keep(name, entry)
+        if name and hits == len(_HITS):  # what came from JAX's cache would be saved without its machine code
+            with suppress(Exception):  # not all code can be saved
+                if b"python_cpu_callback" not in (entry := serialize_executable.serialize(ready))[0]:
+                    _cache.keep(name, entry)
         return ready, ready(*dynamic)
 
     def forget(self) -> None:
@@ -124,7 +121,7 @@ def _globals(module: Any) -> dict[Any, Any]:
 def lasting(*items: Any) -> str | None:
     """Text that stands for static arguments in any process. None if one of them has no such name, or if a constant or a
     function of ours has been replaced since its import, of which the source says nothing."""
-    for name, then in _AS_IMPORTED.items():
+    for name, then in list(_AS_IMPORTED.items()):
         now = _globals(sys.modules[name]) if name in sys.modules else then
         if any(now.get(key) is not x for key, x in then.items()):
             return None
@@ -152,7 +149,7 @@ def make_room() -> None:
     """
     with suppress(OSError, ValueError):  # other systems have neither the files nor the limit
         if _MAPS.read_bytes().count(b"\n") > _CROWDED * int(_MOST_MAPS.read_text()):
-            for function in _COMPILED:
+            for function in list(_COMPILED):
                 function.forget()
             jax.clear_caches()
             gc.collect()

@@ -24,9 +24,10 @@ _MOST_STAGES = 200
 _STAGE, _ROUND = 3, 8  # steps, for each effect and for one more. After a round most chains have forgotten their start.
 _KEPT_ROUNDS = 4
 # Chains that seldom cross between modes get more rounds, until this much correlation is left with their start.
-_FORGOTTEN, _MOST_ROUNDS = 0.03, 25
+_FORGOTTEN, _QUICK, _MOST_ROUNDS = 0.03, 2, 25
 _BY_CHANCE = 0.15  # the correlation between rounds has a standard error of up to 0.05
 _ALL_PAIRS = 12  # with more effects than this, a cloud is stretched only along its own axes
+_FEWEST_FITTED = 32  # of its draws, so that a lesser mode is among them
 _FITTINGS, _LARGEST_STRETCH, _LEAST_SHARE = 40, 30.0, 0.1
 # The SD, over a moved cloud, of the change in its log-density. Where it stays large, the distribution has changed its
 # shape, and chains take longer to follow than their correlation shows.
@@ -66,14 +67,8 @@ class Individuals:
             path[:, :, slow] = settle(Cloud.of(path[-1, ..., :-1]), slow * rounds)[:, :, slow]
             rounds = np.minimum(rounds * np.where(slow, _rounds_needed(path), 1), _MOST_ROUNDS)
         doubts = Paths(path[..., :-1]).doubts(program.table.labels)
-        return cls(
-            heights,
-            scalars,
-            _sharpened(Cloud.of(path[-1, ..., :-1]), path[-1, ..., -1]),
-            path[-1, ..., -1],
-            rounds,
-            tuple(doubts),
-        )
+        cloud, levels = Cloud.of(path[-1, ..., :-1]), path[-1, ..., -1]
+        return cls(heights, scalars, _sharpened(cloud, levels), levels, rounds, tuple(doubts))
 
     def draw(self, scalars: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Coordinates of shape (runs, subjects, effects), for each row of `scalars`; NaN where a chain is lost."""
@@ -82,9 +77,9 @@ class Individuals:
         which = which.ravel()
         values = usable(program.parameters.layout, distinct)
         differs = np.tile((distinct != self.scalars).any(axis=1, keepdims=True), program.subjects)
-        centre, root, misfit = self._moved(values, differs, stretching=True)
-        # A cloud that does not fit may have shrunk onto one of its modes, or a part of its ridge.
-        unfit = misfit > _MISFITS * self.levels.std(axis=0).clip(max=1)
+        # A cloud that mixes slowly, or does not fit, only shifts: it might shrink onto a mode or part of a ridge.
+        centre, root, misfit = self._moved(values, differs & (self.rounds <= _QUICK), stretching=True)
+        unfit = differs & ((self.rounds > _QUICK) | (misfit > _MISFITS * self.levels.std(axis=0).clip(max=1)))
         shifted = self._moved(values, unfit, stretching=False)
         centre[unfit], root[unfit] = shifted[0][unfit], shifted[1][unfit]
         x = cloud.x[rng.integers(len(cloud.x), size=(len(which), program.subjects)), np.arange(program.subjects)]
@@ -103,7 +98,7 @@ class Individuals:
         standard normal's gives the next centre and root. A move that does not lessen the misfit is halved.
         """
         cloud, size, terms = self.cloud, self.cloud.x.shape[2], _terms(self.cloud.x[0]).shape[1]
-        x = cloud.x[: 2 * terms].swapaxes(0, 1)
+        x = cloud.x[: max(2 * terms, _FEWEST_FITTED)].swapaxes(0, 1)
         regression = np.linalg.pinv(_terms(x))
         centre, root = (np.repeat(a[None], len(differs), 0) for a in (cloud.centre, cloud.root))
         misfit = np.where(differs, np.inf, 0.0)

@@ -65,14 +65,15 @@ class Compiled:
         static, dynamic = args[: self._static], args[self._static :]
         leaves, structure = jax.tree.flatten(dynamic)
         config: Any = jax.config
-        if config.jax_disable_jit or config.jax_debug_nans or any(isinstance(x, jax.core.Tracer) for x in leaves):
+        types = tuple(map(_type_of, leaves))
+        if config.jax_disable_jit or config.jax_debug_nans or None in types:
             return self.jitted(*args)
         settings = (
             config.jax_enable_x64,
             config.jax_threefry_partitionable,
             config.read("jax_disable_most_optimizations"),
         )
-        key = static, structure, tuple(map(_type_of, leaves)), settings
+        key = static, structure, types, settings
         if (ready := self._ready.get(key)) is None:
             with self._lock:
                 if (ready := self._ready.get(key)) is None:
@@ -106,9 +107,12 @@ class Compiled:
 
 
 def _type_of(leaf: Any) -> Any:
-    if isinstance(leaf, np.ndarray | np.generic):
+    """None for a tracer. This runs for each array of each E step, so the common kinds go first."""
+    if (kind := type(leaf)) is np.ndarray:
         return leaf.shape, leaf.dtype, False
-    aval = jax.typeof(leaf)
+    if issubclass(kind, jax.core.Tracer):
+        return None
+    aval = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)
     return aval.shape, aval.dtype, aval.weak_type
 
 

@@ -5,10 +5,13 @@ whose conditional mean is known to be zero: with f the gradient of the log-densi
 and f_i·u_j + δ_ij. Regressing the score on them removes all of its Monte Carlo error for a normal conditional
 distribution, and most of it otherwise. They also span the difference between a centred and a non-centred
 parametrisation, so the result is as good as the better of the two, whether a variance is large or almost zero.
+
+With fewer observations than random effects, the conditional distribution is a thin ridge, and it bends. Then
+f_i·h + ∂h/∂u_i are controls too, with h a hyperbola along the ridge.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +22,10 @@ from jax import Array, lax
 from ppnlme._lanes import identity, log_determinant, rows, solve, store, total, transform
 from ppnlme._program import Density, Subject, Target
 from ppnlme._runtime import as_key, compiled
-from ppnlme._sampling import COMPONENTS, KERNELS, MIXED, Chains, Frame, Kernel, learn, locate, refit
+from ppnlme._sampling import COMPONENTS, KERNELS, MIXED, Chains, Frame, Kernel, learn, locate, longest_axis, refit
 
 LANES = 32  # draws per subject in a block
+_BEND = 6.0  # the square of the SDs over which a ridge is taken to turn; a parabola's far draws would have too much say
 _ALL_PAIRS = 6  # with more effects than this, only those of one site are paired
 _RIDGE = 1e-12  # just clear of rounding: where a subject's data pin down a sum of effects, the controls nearly coincide
 
@@ -51,10 +55,11 @@ def control_pairs(site_sizes: Sequence[int]) -> list[int]:
     return [0] * len(firsts) if len(firsts) <= _ALL_PAIRS else firsts
 
 
-@functools.partial(compiled, static=2)
+@functools.partial(compiled, static=3)
 def expect(
     density: Density,
     kernel: str,
+    bent: bool,
     point: Array,
     groups: Sequence[Subject],
     frames: Frame,
@@ -75,7 +80,9 @@ def expect(
         start = own or Chains(jnp.zeros((size, chunk_size, LANES)), jnp.ones(chunk_size), *jnp.zeros((2, chunk_size)))
         if size:
             pairs = control_pairs(density.site_sizes)
-            found, frame, start = _expect_chunk(target, KERNELS[kernel], pairs, frame, start, key, blocks, exact > 0)
+            found, frame, start = _expect_chunk(
+                target, KERNELS[kernel], pairs, bent, frame, start, key, blocks, exact > 0
+            )
         else:
             found = _without_effects(target, chunk_size)
         return jnp.vstack([*found[:-2], *(target.chain_rule.T @ x for x in found[-2:])]), frame, own and start
@@ -106,15 +113,15 @@ class _Plan(NamedTuple):
     places: np.ndarray  # (features, features): the number of each pair's sum
 
     @classmethod
-    def of(cls, pairs: list[int], scores: int) -> "_Plan":
+    def of(cls, pairs: list[int], bends: int, scores: int) -> "_Plan":
         size = len(pairs)
-        x, deviation, force, score = np.split(2 + np.arange(3 * size + scores), [size, 2 * size, 3 * size])
+        x, deviation, force, rest = np.split(2 + np.arange(3 * size + bends + scores), [size, 2 * size, 3 * size])
         second = [(force[i], deviation[j], i == j) for i, first in enumerate(pairs) for j in range(first, i + 1)]
-        before, after = ([(k, 0, 0) for k in np.concatenate(parts)] for parts in ([[0], x, force], [score, [1, 0]]))
+        before, after = ([(k, 0, 0) for k in np.concatenate(parts)] for parts in ([[0], x, force], [rest, [1, 0]]))
         *factors, constants = np.array([*before, *second, *after]).T
         count, first = len(constants), 1 + size
         needed = np.eye(count, dtype=bool) * (np.arange(count) >= count - 2)
-        needed[0, :-2] = needed[:first, :first] = needed[first : first + size + len(second), first:-2] = True
+        needed[0, :-2] = needed[:first, :first] = needed[first : first + size + len(second) + bends, first:-2] = True
         return cls(np.array(factors), constants.astype(float), *_listed(np.triu(needed)))
 
 
@@ -129,18 +136,28 @@ def _expect_chunk(
     target: Target,
     kernel: Kernel,
     pairs: list[int],
+    bent: bool,
     frame: Frame,
     chains: Chains,
     key: Array,
     blocks: Array,
     exact: Array,
 ) -> tuple[Subjects, Frame, Chains]:
-    (size, subjects), plan = frame.mode.shape, _Plan.of(pairs, len(target.chain_rule))
+    (size, subjects), plan = frame.mode.shape, _Plan.of(pairs, bent * len(pairs), len(target.chain_rule))
     frame, peak = locate(target, frame, exact)
     centre, scale, evaluate = store(frame.centre), store(frame.scale), target.turned().value_force_and_score
     placed, first = np.r_[0, 2 + size : 2 + 2 * size], 1 + size  # the factors of (1, deviation)
     shared_pairs, shared_places = _listed(np.triu(np.ones((first, first), bool))[..., None] * np.ones(COMPONENTS, bool))
     shared_pairs = np.array([COMPONENTS * shared_pairs[0] + shared_pairs[2], placed[shared_pairs[1]]])
+
+    axis = longest_axis(scale)[:, None]
+    axis = store(axis / total(axis**2))
+
+    def bends(deviation: Array, force: Array) -> Iterator[Array]:
+        if bent:
+            along = store(total(axis * deviation))
+            height = store(jnp.sqrt(_BEND + along**2))
+            yield force * height + axis * along / height
 
     def add_block(index: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         (state, draws), sums, by_component = kernel.step(carry[0], index, blocks, target, frame), *carry[1:]
@@ -152,7 +169,8 @@ def _expect_chunk(
             root = jnp.exp(jnp.minimum(value - peak, 200) / 2) * lax.rsqrt(draws.proposal)
         root = jnp.where(index >= kernel.warmup, root, 0.0)
         root = store(jnp.where(jnp.isfinite(value + total(force) + total(score)), root, -1.0 * ~jnp.isneginf(value)))
-        factors = store(jnp.concatenate([np.ones((1, *root.shape)), root[None], draws.x, deviation, force, score]))
+        parts = np.ones((1, *root.shape)), root[None], draws.x, deviation, force, *bends(deviation, force), score
+        factors = store(jnp.concatenate(parts))
         features = rows(factors, plan.factors[0]) * rows(factors, plan.factors[1]) + plan.constants[:, None, None]
         failure = (np.arange(len(features)) == len(features) - 1)[:, None, None]
         features = store(jnp.where(failure, root < 0, jnp.where(root > 0, root * features, 0.0)))

@@ -60,6 +60,7 @@ class Likelihood:
         )
         self.weights = np.ones(len(self.slots)) if weights is None else weights[self.slots]
         self.least_effort = effort_for(_DRAWS_PER_CONTROL * control_count(program.density.site_sizes))
+        self.bent = is_sparse(program)
         self.chains: Chains | None = None
         self.tally, self.workers = Tally(), workers
         self._pace = 0.0  # the seconds of the last step for each draw, on one core
@@ -91,9 +92,8 @@ class Likelihood:
 
         def of_chunks(first: int, stop: int) -> Any:
             control = np.array([*key, count // LANES, modes, first, stop], np.uint32)
-            return expect(
-                density.general, self.kernel, density.widened(point), self.groups, self.frames, self.chains, control
-            )
+            arrays = density.widened(point), self.groups, self.frames, self.chains, control
+            return expect(density.general, self.kernel, self.bent, *arrays)
 
         @double_precision()
         def part(first: int, stop: int) -> Any:
@@ -125,6 +125,12 @@ class Likelihood:
 
     def by_subject(self, evaluation: EStep) -> Subjects:
         return unpack(evaluation.per_slot[self.program.batch.slots])
+
+
+def is_sparse(program: Program) -> bool:
+    """Whether subjects have fewer observations than random effects, on average."""
+    observations = sum(np.count_nonzero(mask) for mask in program.columns.present.values())
+    return program.dimension > 1 and bool(observations < program.subjects * program.dimension)
 
 
 def reseated(batch: Batch, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

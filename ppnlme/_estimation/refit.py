@@ -8,12 +8,13 @@ import numpy as np
 
 from ppnlme._estimation.anchor import Anchor
 from ppnlme._estimation.exploring import weights_degenerate
-from ppnlme._estimation.likelihood import EStep, Likelihood
+from ppnlme._estimation.likelihood import EStep, Likelihood, is_sparse
 from ppnlme._optimise import THOROUGH, USEFUL_ERROR, Settings, Solution, metric, observed_information, solve, trust
 from ppnlme._program import Program
 
 _ITERATIONS, _BUDGET = 60, 200.0
 _RETRY = 5  # times the iterations and the budget
+_RUGGED_PRECISION = 0.65  # times the precision: far from a parabola, a climb is farther off than it expects to be
 _SE_NOISE = 0.2  # of the E steps that are differenced; common random numbers cancel most of it
 _SE_PRECISION = 0.04
 
@@ -39,11 +40,10 @@ class Refitter:
         settings = Settings(
             self.precision, _ITERATIONS, _BUDGET, tuple(self.anchor.noise.low_efforts), ridges=self.confounded
         )
-        observations = sum(mask.sum() for mask in self.program.columns.present.values())
-        sparse = observations < self.program.subjects * self.program.dimension
-        if not (sparse or USEFUL_ERROR < settings.error(THOROUGH - 1) < np.inf) or not self.anchor.maximum.axes().size:
+        noisy = USEFUL_ERROR < settings.error(THOROUGH - 1) < np.inf
+        if not (noisy or is_sparse(self.program)) or not self.anchor.maximum.axes().size:
             return settings
-        return replace(settings, rugged=True, yardstick=self._yardstick)
+        return replace(settings, precision=_RUGGED_PRECISION * self.precision, rugged=True, yardstick=self._yardstick)
 
     @cached_property
     def _errors(self) -> np.ndarray:

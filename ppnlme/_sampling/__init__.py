@@ -4,7 +4,7 @@ from ppnlme._sampling.choice import KERNELS
 from ppnlme._sampling.frame import Frame, first_frame, learn, locate
 from ppnlme._sampling.importance import MIXED, generating_vector
 from ppnlme._sampling.kernel import Chains, Kernel
-from ppnlme._sampling.mixture import COMPONENTS, Mixture, refit
+from ppnlme._sampling.mixture import COMPONENTS, Mixture, longest_axis, refit
 
 __all__ = [
     "COMPONENTS",
@@ -18,5 +18,6 @@ __all__ = [
     "generating_vector",
     "learn",
     "locate",
+    "longest_axis",
     "refit",
 ]

@@ -5,13 +5,13 @@ The components are fitted to the weighted draws by one EM step in each E step (C
 sampling in general mixture classes).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ppnlme._lanes import factor, product, store, transform, transpose
+from ppnlme._lanes import factor, product, store, total, transform, transpose
 
 _SEEDS = np.array([-1.1, 0.0, 1.1])  # in SDs along the longest axis
 COMPONENTS = len(_SEEDS)
@@ -29,6 +29,15 @@ def first_mixture(chunks: int, size: int, subjects: int) -> Mixture:
     return Mixture(np.zeros((chunks, size, COMPONENTS, subjects)), scale.copy(), np.zeros((chunks, subjects)))  # type: ignore[arg-type]
 
 
+def longest_axis(scale: Array) -> Array:
+    """Roughly that of the ellipse, one SD long, by the power method."""
+    direction: Any = np.cos(np.arange(len(scale)))[:, None] * np.ones(scale.shape[1:])
+    inner = store(product(transpose(scale), scale))
+    squared = store(product(inner, inner))
+    direction = store(transform(squared, store(transform(squared, transform(inner, direction)))))
+    return store(transform(scale, direction) * lax.rsqrt(total(direction**2)))
+
+
 def refit(mixture: Mixture, moments: Array, origin: Array, draws: Array, centre: Array, scale: Array) -> Mixture:
     """`moments` are those of (1, u − origin) under each component's share of the weights: (1 + effects)² × components ×
     subjects. A component that caught almost nothing starts again within the ellipse of `centre` and `scale`."""
@@ -40,15 +49,7 @@ def refit(mixture: Mixture, moments: Array, origin: Array, draws: Array, centre:
     fitted = (1 - share) * product(mixture.scale, transpose(mixture.scale))
     fitted += share * (moments[1:, 1:] / mass - mean[:, None] * mean + (1 - share) * shift[:, None] * shift)
 
-    whole = store(product(scale, transpose(scale)))
-    squared = store(product(whole, whole))
-    axis = store(
-        transform(squared, transform(squared, transform(scale, jnp.cos(jnp.arange(size))[:, None] + 0 * centre)))
-    )
-    axis = store(
-        transform(scale, transform(transpose(scale), axis)) / jnp.sqrt(sum(transform(transpose(scale), axis) ** 2))
-    )
-
+    whole, axis = product(scale, transpose(scale)), longest_axis(scale)
     alive = store((count > 1.5) & (mass > 0.01) & (mixture.seeded > 0))
     covariance = jnp.where(alive, fitted, (whole - 0.6 * axis[:, None] * axis)[:, :, None])
     return Mixture(

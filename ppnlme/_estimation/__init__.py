@@ -1,7 +1,6 @@
 """SAEM, the likelihood, the information and individual estimates."""
 
 from ppnlme._estimation.conditional import Paths, conditional_draws, conditional_modes, run_chains
-from ppnlme._estimation.expectation import control_pairs
 from ppnlme._estimation.findings import named, on_boundary
 from ppnlme._estimation.fitting import PRECISION, check_precision, fit, fit_program
 from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, from_chunks, reseated, to_chunks
@@ -20,7 +19,6 @@ __all__ = [
     "check_precision",
     "conditional_draws",
     "conditional_modes",
-    "control_pairs",
     "estimate",
     "fit",
     "fit_program",

@@ -17,16 +17,12 @@ from ppnlme._estimation.result import Fit
 from ppnlme._estimation.search import estimate
 from ppnlme._execution import check_workers, passing_line
 from ppnlme._files import Data, TableOptions
-from ppnlme._optimise import Evaluation, draws
+from ppnlme._optimise import Evaluation, Failure, draws
 from ppnlme._program import Earlier, Labels, Model, Program, describe, name_of, source_of
 from ppnlme._runtime import double_precision, random_stream
 from ppnlme._sampling import KERNELS
 
 PRECISION = 0.03
-_ADRIFT = (
-    "The fit is not known to be a maximum: an outlier may have pulled it onto a plateau, where the likelihood is hard "
-    "to compute. Correct or remove that row, and fit again."
-)
 _KERNELS = ("auto", *KERNELS)
 
 
@@ -217,15 +213,16 @@ def fit_program(
         **program.labels.as_settings(),
     }
     outliers = gross_outliers(program, anchor)
-    adrift = [_ADRIFT] if outliers and facts.unidentified.any() else []
+    if outliers and facts.unidentified.any():
+        found = found._replace(summit=found.summit._replace(failures=[*found.summit.failures, Failure.ADRIFT]))
     return Fit(
-        converged=not (found.summit.failures or adrift),
+        converged=not found.summit.failures,
         log_likelihood=found.log_likelihood,
         log_likelihood_se=found.log_likelihood_se,
         boundary=named(parameters, facts.boundary),
         unidentified=named(parameters, facts.unidentified),
         singular=facts.singular,
-        warnings=(*doubts(parameters, found, facts), *outliers, *adrift),
+        warnings=(*doubts(parameters, found, facts), *outliers),
         failed_evaluations=int(found.tally.failures),
         divergences=int(found.tally.divergences),
         description=describe(program),

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppnlme._estimation.expectation import LANES, Subjects, control_count, expect, unpack
+from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
 from ppnlme._optimise import Evaluation, draws, effort_for
 from ppnlme._program import Batch, Program, Subject
 from ppnlme._runtime import double_precision, key_bits
-from ppnlme._sampling import Chains, Frame, first_frame
+from ppnlme._sampling import Chains, Controls, Frame, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
 _SECONDS_PER_THREAD = 0.02  # of work in one step; with less, starting threads and joining their results eats the gain
@@ -59,8 +59,8 @@ class Likelihood:
             program.batch.slots if weights is None else weights.nonzero()[0],
         )
         self.weights = np.ones(len(self.slots)) if weights is None else weights[self.slots]
-        self.least_effort = effort_for(_DRAWS_PER_CONTROL * control_count(program.density.site_sizes))
-        self.bent = is_sparse(program)
+        self.controls = Controls(program.density.site_sizes, bent=is_sparse(program))
+        self.least_effort = effort_for(_DRAWS_PER_CONTROL * len(self.controls))
         self.chains: Chains | None = None
         self.tally, self.workers = Tally(), workers
         self._pace = 0.0  # the seconds of the last step for each draw, on one core
@@ -93,7 +93,7 @@ class Likelihood:
         def of_chunks(first: int, stop: int) -> Any:
             control = np.array([*key, count // LANES, modes, first, stop], np.uint32)
             arrays = density.widened(point), self.groups, self.frames, self.chains, control
-            return expect(density.general, self.kernel, self.bent, *arrays)
+            return expect(density.general, self.kernel, self.controls, *arrays)
 
         @double_precision()
         def part(first: int, stop: int) -> Any:

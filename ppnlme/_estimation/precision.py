@@ -12,7 +12,7 @@ _MANY_SUBJECTS = 1000
 _LIKELIHOOD_ERROR = 3.0  # times the precision
 _NEARLY = 1.1  # an error this close to its target is not worth twice the draws
 _MOST_LEVELS = 3  # of effort at a time, since the error is only roughly known
-_CHEAP_REPEATS = 12
+_CHEAP_REPEATS, _NEGLIGIBLE = 12, 0.05  # to catch the rare large errors, unless the first few are all under this
 _SAFETY = 1.3  # a replicate's parameters move, so its frames fit less well than those measured here
 
 
@@ -46,9 +46,11 @@ def low_effort_errors(likelihood: Likelihood, precise: Repeats, axes: np.ndarray
     other.frames = frames_at(batch, from_chunks(batch, precise.last.frames.mode))
     other.start(point, 0)
     for effort in range(other.least_effort, THOROUGH):
-        gradients = np.stack([other.evaluate(point, effort).gradient for _ in range(_CHEAP_REPEATS)])
-        squares = lengths((gradients - precise.scores.sum(axis=0)) @ axes, axes)[0] if axes.size else 0.0
-        errors[effort] = np.nan_to_num(np.sqrt(squares / _CHEAP_REPEATS), nan=np.inf)
+        squares = list[float]()
+        while len(squares) < (_CHEAP_REPEATS if max(squares, default=0.0) > _NEGLIGIBLE**2 else REPEATS):
+            miss = other.evaluate(point, effort).gradient - precise.scores.sum(axis=0)
+            squares.append(lengths(miss @ axes, axes)[0] if axes.size else 0.0)
+        errors[effort] = np.nan_to_num(np.sqrt(np.mean(squares)), nan=np.inf)
     return _SAFETY * np.maximum.accumulate(errors[::-1])[::-1]
 
 

@@ -25,7 +25,9 @@ def tamed(objective: Objective, at: Evaluation) -> Evaluation:
     """
     terms = at.weights.sum()
     for _ in range(2 * len(at.point)):
-        if not np.isfinite(at.value) or (at.finite and at.value > -_WILD * terms):
+        # A value alone depends on the units, and on how many observations a term has. A scale's slope does not.
+        steep = np.abs(at.gradient[objective.ends == 1]) > _WORTHWHILE * terms
+        if not np.isfinite(at.value) or (at.finite and (at.value > -_WILD * terms or (steep.size and not steep.any()))):
             break
         best = max((_along(objective, at, index) for index in range(len(at.point))), key=_height)
         if _height(best) < at.value + _WORTHWHILE * terms:

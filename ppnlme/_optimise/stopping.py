@@ -32,6 +32,7 @@ class Failure(enum.StrEnum):
     HIGHER = "the likelihood is higher a few standard errors away"
     SADDLE = "the likelihood does not curve downward in every direction, so this is no maximum"
     UNRESOLVED = "the curvature is lost in Monte Carlo error"
+    ADRIFT = "an outlier may have pulled it onto a plateau, where the likelihood is hard to compute (correct that row)"
     JUMP = (
         "the gradient does not match the slope of the likelihood, as happens when the density jumps as a function of a "
         "random effect or a parameter (make the jump a steep sigmoid)"

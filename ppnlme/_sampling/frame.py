@@ -19,6 +19,7 @@ _FIRST_WIDTH = 0.1
 _WIDEST = 2.0  # in coordinates, where the random effects' own distribution has width 1
 _LONGEST_STEP = 1.5
 _FAR_OUT = 3.0  # beyond this, steps may double: from a poor start a mode can be a million away
+_HIGHER = 1.0  # in log-density; more than a mode that is roughly found can be short by
 _STALE = 2.5  # the growth of a conditional SD
 
 
@@ -103,7 +104,7 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
         better = (value >= search.value) & jnp.isfinite(value + total(force))
         arrived = store((total(slope**2) < tolerance**2) & (largest(jnp.maximum(growth, 1 / growth)) < 4))
         stuck = largest(search.step**2 - (0.05 * tolerance) ** 2 * total(transpose(search.root) ** 2)) < 0
-        jump = (values[-1] > value + 1) & arrived & ~search.jumped
+        jump = (values[-1] > value + _HIGHER) & arrived & ~search.jumped
         step = jnp.where(jump, centre - trial, step)
         moved = _Search(trial, value, root, step, arrived & ~jump, search.jumped | jump, search.iteration)
         stayed = search._replace(step=search.step / 4, done=stuck)
@@ -127,14 +128,19 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
     return Frame(search.point + search.done * search.step, search.root, offset, spread, frame.mixture), search.value
 
 
-def learn(frame: Frame, mean: Array, covariance: Array, draws: Array) -> Frame:
-    """Blend in the moments of x, estimated from `draws` effective draws."""
+def learn(frame: Frame, mean: Array, covariance: Array, draws: Array, rise: Array) -> Frame:
+    """Blend in the moments of x, from `draws` effective draws whose mean log-density is `rise` above the mode's.
+
+    If they are clearly higher, the mode is a minor one. The centre then goes all the way, and `locate` will follow it.
+    """
     size = len(mean)
     share = draws / (draws + size * max(size, 2))  # a covariance has about size² entries to get wrong
     blended = (1 - share) * identity(size) + share * (covariance + (1 - share) * mean[:, None] * mean)
     spread = store(product(frame.spread, factor(blended, floor=0.2)[0]))
     usable = store(jnp.isfinite(total(total(spread))))
     return frame._replace(
-        offset=jnp.where(usable, frame.offset + share * transform(frame.spread, mean), 0.0),
+        offset=jnp.where(
+            usable, frame.offset + jnp.where(rise > _HIGHER, 1.0, share) * transform(frame.spread, mean), 0.0
+        ),
         spread=jnp.where(usable, spread, identity(size)),
     )

@@ -24,10 +24,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._estimation import control_pairs, from_chunks, to_chunks
+from ppnlme._estimation import from_chunks, to_chunks
 from ppnlme._lanes import Staged, identity, product, transform, transpose
 from ppnlme._program import Density, Parameters, Program, Subject
 from ppnlme._runtime import compiled_quickly
+from ppnlme._sampling import control_pairs
 
 _STEP = 0.05  # for differences of the force, in conditional standard deviations
 _OWN_SHIFT = 0.9  # how much of what its own shift could explain is left to each subject
@@ -122,9 +123,7 @@ def _explain(
     several answers fit, and a shift that is the same for all subjects is preferred.
     """
     size = u.shape[2]
-    rows, columns = np.array(
-        [(i, j) for i, first in enumerate(control_pairs(site_sizes)) for j in range(first, i + 1)]
-    ).T
+    rows, columns = np.array(control_pairs(tuple(site_sizes)).T.tolist()).T
     design = _centred(np.concatenate([slope[..., rows] * u[..., columns], height[..., None], slope], axis=2))
     own, score = _centred(slope), _centred(score)
     pooled = [(x - _OWN_SHIFT * own @ _regress(own, x)).reshape(-1, x.shape[2]) for x in (design, score)]

@@ -69,7 +69,7 @@ def expect(
     chunks, size, chunk_size = frames.mode.shape
     targets, (blocks, exact, first, stop) = density.at(point, groups, chunk_size), control[2:]
 
-    def of_chunk(chunk: Array) -> tuple[Array, Frame, Chains | None]:
+    def of_chunk(chunk: Any) -> tuple[Array, Frame, Chains | None]:
         frame, own = jax.tree.map(lambda x: x[chunk], (frames, chains))
         target, key = targets(chunk.astype(int)), as_key(control[:2] + chunk)
         start = own or Chains(jnp.zeros((size, chunk_size, LANES)), jnp.ones(chunk_size), *jnp.zeros((2, chunk_size)))
@@ -78,6 +78,9 @@ def expect(
         else:
             found = _without_effects(target, chunk_size)
         return jnp.vstack([*found[:-2], *(target.chain_rule.T @ x for x in found[-2:])]), frame, own and start
+
+    if chunks == 1:  # a loop would only be more to compile
+        return jax.tree.map(lambda x: x[None], of_chunk(np.uint32(0)))
 
     def add_chunk(chunk: Array, done: Any) -> Any:
         return jax.tree.map(
@@ -127,14 +130,13 @@ def _expect_chunk(
         features = store(jnp.where(root > 0, root * store(features), 0.0))
 
         def add_components() -> Array:
-            plain = store(jnp.concatenate([one, deviation]))[:, None]
-            return by_component + component_pairs.sums(
-                store(jnp.where(root > 0, root**2 * draws.shares, 0.0) * plain), plain
-            )
+            shared = jnp.where(root > 0, root * jnp.sqrt(draws.shares), 0.0)
+            own = store(shared * jnp.concatenate([one, deviation])[:, None])
+            return by_component + component_pairs.sums(own)
 
         if draws.shares is not None:
             by_component = lax.cond(blocks >= MIXED, add_components, lambda: by_component)
-        return state, sums + pairs.sums(features, features), by_component, failures + (~usable & ~jnp.isneginf(value))
+        return state, sums + pairs.sums(features), by_component, failures + (~usable & ~jnp.isneginf(value))
 
     empty = pairs.zeros(2, subjects), component_pairs.zeros(COMPONENTS, 2, subjects), jnp.zeros((LANES, subjects))
     start = kernel.init(key, chains, target, frame), *empty

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from ppnlme._lanes.numpy_rules import PLAIN, WITH_PARAMETERS
-from ppnlme._lanes.staging import Staged, is_jaxs_own
+from ppnlme._lanes.staging import Staged, is_jaxs_own, scan_counts
 from ppnlme._runtime import compiled, compiled_quickly
 
 # In seconds: compiling, by function and by equation; and running with NumPy, by equation and by entry of its result.
@@ -153,16 +153,14 @@ def _step(equation: Any) -> _Plan:
 
 def _scan(equation: Any) -> _Plan:
     params, body = equation.params, _plan(equation.params["jaxpr"])
-    length, reverse, inner = params["length"], params["reverse"], params["jaxpr"].jaxpr
-    # What is scanned over has one more axis outside than inside, and so has what is collected.
-    whole = sum(x.aval.ndim == y.aval.ndim for x, y in zip(equation.invars, inner.invars, strict=True))
-    carried = sum(x.aval.ndim == y.aval.ndim for x, y in zip(equation.outvars, inner.outvars, strict=True))
+    length, reverse, (constants, carried) = params["length"], params["reverse"], scan_counts(equation)
+    whole = constants + carried
     empty = [np.zeros((*x.aval.shape, 1)) for x in equation.outvars[carried:]] if not length else []
 
     def scan(*args: np.ndarray) -> list[np.ndarray]:
-        carry, collected = args[whole - carried : whole], []
+        carry, collected = args[constants:whole], []
         for turn in reversed(range(length)) if reverse else range(length):
-            results = body.function(*args[: whole - carried], *carry, *(x[turn] for x in args[whole:]))
+            results = body.function(*args[:constants], *carry, *(x[turn] for x in args[whole:]))
             carry = results[:carried]
             collected.append(results[carried:])
         stacks = zip(*(reversed(collected) if reverse else collected), strict=True)

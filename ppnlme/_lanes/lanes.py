@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from ppnlme._lanes.staging import apply
+from ppnlme._lanes.staging import apply, scan_counts
 
 ELEMENTWISE = frozenset(
     """abs add and ceil convert_element_type cos div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
@@ -133,6 +133,8 @@ def _step(equation: Any, operands: list[Array], linear: list[bool]) -> list[Arra
     if name == "transpose":
         rank = len(params["permutation"])
         return [lax.transpose(operands[0], (*params["permutation"], rank, rank + 1))]
+    if name == "scan" and not equation.effects and all(x.aval.dtype == jnp.float64 for x in equation.outvars):
+        return _scan(equation, operands)
     if name == "reduce_sum":
         return [_sum(operands[0], params["axes"])]
     if name == "dot_general" and doubles:
@@ -140,6 +142,25 @@ def _step(equation: Any, operands: list[Array], linear: list[bool]) -> list[Arra
         if left * right <= _LARGEST_WRITTEN_PRODUCT:
             return [_dot(operands, params["dimension_numbers"], linear)]
     return _mapped(functools.partial(apply, equation), operands)
+
+
+def _scan(equation: Any, operands: list[Array]) -> list[Array]:
+    """`vmap` would put the lanes first in all that the loop carries and collects."""
+    (constants, carried), params = scan_counts(equation), equation.params
+    lanes = np.broadcast_shapes(*(x.shape[-2:] for x in operands))
+
+    def spread(arrays: Sequence[Array]) -> list[Array]:
+        return [jnp.broadcast_to(x, (*x.shape[:-2], *lanes)) for x in arrays]
+
+    def turn(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = [
+            x.array for x in _evaluate(params["jaxpr"], list(map(_Value, [*operands[:constants], *carry, *row])))
+        ]
+        return spread(results[:carried]), results[carried:]
+
+    start, rows = spread(operands[constants : constants + carried]), operands[constants + carried :]
+    carry, collected = lax.scan(turn, start, rows, params["length"], params["reverse"])
+    return [*carry, *collected]
 
 
 def _keep_zero(product: Array, factors: Sequence[Array], linear: Sequence[bool]) -> Array:

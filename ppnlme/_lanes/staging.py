@@ -142,6 +142,14 @@ def digest_of(*items: Any) -> str:
     return content.hexdigest()
 
 
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """Of a scan's constants, and of what it carries. All else has one more axis outside than inside."""
+    inner = equation.params["jaxpr"].jaxpr
+    whole = sum(x.aval.ndim == y.aval.ndim for x, y in zip(equation.invars, inner.invars, strict=True))
+    carried = sum(x.aval.ndim == y.aval.ndim for x, y in zip(equation.outvars, inner.outvars, strict=True))
+    return whole - carried, carried
+
+
 def _digest(item: Any, update: Callable[[bytes], None]) -> None:
     """Feed everything that decides the value of a jaxpr to a hash. Its printed form leaves out constants."""
     if isinstance(item, core.ClosedJaxpr | core.Jaxpr):

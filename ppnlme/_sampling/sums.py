@@ -25,14 +25,13 @@ class Pairs(NamedTuple):
     def zeros(self, *shape: int) -> Array:
         return jnp.zeros((self.members.shape[1], *shape))
 
-    def sums(self, left: Array, right: Array) -> Array:
+    def sums(self, features: Array) -> Array:
         """From (features, ..., lanes, subjects) to (pairs, ..., halves of the lanes, subjects).
 
         Written out like this it is one loop, with subjects in the vector registers, and five times as fast as a `dot`.
         """
-        sides = (jnp.unstack(x.reshape(*x.shape[:-2], 2, -1, x.shape[-1]), axis=-2) for x in (left, right))
-        terms = (rows(x, self.members[0]) * rows(y, self.members[1]) for x, y in zip(*sides, strict=True))
-        return functools.reduce(lax.add, terms)
+        lanes = jnp.unstack(features.reshape(*features.shape[:-2], 2, -1, features.shape[-1]), axis=-2)
+        return functools.reduce(lax.add, (rows(x, self.members[0]) * rows(x, self.members[1]) for x in lanes))
 
     def pick(self, sums: Array, left: int | slice, right: int | slice) -> Array:
         return rows(sums, np.asarray(self.places[left, right]))

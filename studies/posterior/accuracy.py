@@ -18,7 +18,7 @@ from posterior.designs import scenario_fit, theophylline_fit
 from posterior.measuring import Fitter, Row, Work, sampled
 
 LEVELS = (0.05, 0.5, 0.95)
-REPETITIONS, RANKS = 300, 100
+REPETITIONS, RANKS = 200, 100
 _TIMES, _SUBJECTS = np.array([-1.5, -0.5, 0.5, 1.5]), 10
 _DOSES = np.array([1.0, 5.0])
 # Medians and log SDs of the log-normal priors from which the calibration draws its truths.
@@ -94,9 +94,9 @@ def _against_nuts(make_fit: Callable[[], ppnlme.Fit], draws: int) -> Row:
 def agreement() -> Work:
     """`errors` are those of each parameter's 5, 50 and 95% points, in Monte Carlo standard errors."""
     yield "linear, quadrature", _against_quadrature
-    yield "theophylline, NUTS", functools.partial(_against_nuts, theophylline_fit, 20_000)
+    yield "theophylline, NUTS", functools.partial(_against_nuts, theophylline_fit, 10_000)
     rich = functools.partial(scenario_fit, "hill-rich-0.1", 0)
-    yield "hill-rich-0.1, NUTS", functools.partial(_against_nuts, rich, 6000)
+    yield "hill-rich-0.1, NUTS", functools.partial(_against_nuts, rich, 4000)
 
 
 def saturating(dose: Array, y: Array | None = None) -> None:

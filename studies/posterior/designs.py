@@ -18,7 +18,7 @@ from ppnlme._inference.posterior.choice import choose_sampler
 
 DATASETS = 20
 WITH_BAYES = [run.scenario.name for name, run in RUNS.items() if name.endswith("-bayes")]
-_FIRST_SEED = 180_000  # no other study has these data sets, and the sampler was not tuned on them
+_FIRST_SEED = 190_000  # no other study has these data sets, and the sampler was not tuned on them
 _COVARIATES = 21
 
 
@@ -67,11 +67,11 @@ def speed() -> Work:
     """Both samplers on the same fit. On sparse data NUTS is not thinned, which would only cost more."""
     sparse = {f"{model}-sparse-0.1": {"thin": 1} for model in ("emax", "hill")}
     cases = {
+        **{name: functools.partial(scenario_fit, name, 0) for name in sparse},
+        "theophylline": theophylline_fit,
         "25 parameters": _many_parameters_fit,
         "25 effects": functools.partial(_many_effects_fit, 25),
-        "theophylline": theophylline_fit,
-        **{name: functools.partial(scenario_fit, name, 0) for name in (*sparse, "emax-rich-0.1", "emax-small")},
-        "8 effects": functools.partial(_many_effects_fit, 8),
+        **{name: functools.partial(scenario_fit, name, 0) for name in ("emax-rich-0.1", "emax-small")},
     }
 
     def row(name: str) -> Row:

@@ -11,13 +11,14 @@ import xarray as xr
 from ppnlme._errors import ConvergenceWarning, ModelError
 from ppnlme._estimation import Fit
 from ppnlme._execution import Task, run_tasks
-from ppnlme._inference.posterior.marginal.estimator import EFFORTS, FULL, POINTS, estimate, start_at
+from ppnlme._inference.posterior.marginal.estimator import EFFORTS, POINTS, estimate, start_at
 from ppnlme._inference.posterior.marginal.integral import Effort, Integrals, Start
 from ppnlme._program import Of, Program
 from ppnlme._runtime import double_precision, random_stream
 from ppnlme._simulation import DIMENSIONS, Runs, Site, check_size, free_name, sites
 
 _AXES = ("chain", "draw")
+_BLOCK = Effort(True, 4, 1)
 # Picking one of n effective draws has a bias of order 1/n.
 _WANTED_EFFECTIVE, _FEWEST_EFFECTIVE = 20, 5
 _MOST_SUBJECTS = 0.95  # the others may fall short of what is wanted
@@ -99,7 +100,7 @@ class AtDraws:
         """With at least so many `samples`, and more if a trial leaves too few effective draws."""
         program, rng = self.fit.basis.program, random_stream(self.seed, "subjects")
         start, trial = start_at(self.fit, np.median(points, axis=0), rng), points[rng.choice(len(points), POINTS)]
-        effort = EFFORTS[FULL]._replace(blocks=-(-samples // EFFORTS[FULL].draws))
+        effort = _BLOCK._replace(blocks=-(-samples // _BLOCK.draws))
         while effort.draws < EFFORTS[-1].draws:
             effective = np.median(estimate(program, start, trial, effort, rng).effective_draws, axis=0)
             if np.mean(effective >= _WANTED_EFFECTIVE) >= _MOST_SUBJECTS:

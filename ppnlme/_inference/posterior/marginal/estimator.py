@@ -15,8 +15,8 @@ from ppnlme._program import Program
 from ppnlme._runtime import double_precision, random_stream
 
 POINTS = 16  # in a task
-EFFORTS = (Effort(False, 1, 1), Effort(False, 2, 1), Effort(True, 2, 1), *(Effort(True, 4, 2**k) for k in range(5)))
-FULL = EFFORTS.index(Effort(True, 4, 1))  # from here on, each effort costs twice the last
+_CHEAP = Effort(False, 1, 1), Effort(False, 2, 1), Effort(True, 2, 1), Effort(True, 4, 1)
+EFFORTS = (*_CHEAP, *(Effort(True, 8, blocks) for blocks in (1, 2, 4, 8)))  # only the last three double the cost
 _LEARNING_STEPS = 4
 # Variances of the log-likelihood. One of v divides the effective sample size by exp(v).
 _QUIET, _NOISY = 0.2, 0.8
@@ -102,7 +102,7 @@ class Estimator:
             variances = np.nan_to_num((first - second) ** 2 / 2, nan=0.0, posinf=1e6).sum(axis=1)
         # One wild estimate at the edge of the posterior is no reason to work harder everywhere.
         variance = float(np.sort(variances)[:-2].mean())
-        if variance > _QUIET and self._level < FULL:
+        if variance > _QUIET and self._level < len(_CHEAP):
             self._level += 1
             return self.tune(points, rng)
         if variance > _QUIET and self._searches < _SEARCHES:

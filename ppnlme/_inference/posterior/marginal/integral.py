@@ -6,7 +6,7 @@ So here the proposal is built afresh at every point, and bends:
 
 1. Newton's method finds the conditional mode, and the curvature there.
 2. Parallel slices cut the longest axis, at the nodes of a randomly shifted rule. Newton's method finds the top of each.
-3. A randomly shifted lattice, mapped to a logistic distribution around that top, integrates the slice.
+3. A randomly shifted lattice, mapped to a distribution with long tails around that top, integrates the slice.
 
 Where the conditional distributions are close to normal, the tops lie on a straight line, and the search for them is
 left out.
@@ -45,6 +45,8 @@ from ppnlme._sampling import generating_vector
 _NODES, _DRAWS = 8, 4  # slices in a block, and draws in a slice in each pass
 _ALONG = 1.1  # the scale of the logistic that spaces the nodes, in SDs: a rule in one dimension can afford to be wide
 _ACROSS = 0.7  # that within a slice
+_STUDENT_SCALE = 0.9  # relative to that
+_FEW_EFFECTS = 4  # with more, heavy tails within a slice waste too many draws
 _LONG = 0.5  # an SD in coordinates, where the random effects' own distribution has 1
 _THIN = 12.0  # a ridge whose squared length is so many times its width leaves its tangent, however little it bends
 _STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
@@ -142,7 +144,9 @@ def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, pic
             # The slices' lattices are the cosets of one larger lattice, so their errors tend to cancel.
             place = (numbers / (blocks * _NODES) + index) / effort.passes + np.arange(_DRAWS)[:, None, None]
             cells = generating_vector(size - 1)[:, None, None, None] / _DRAWS * place + uniforms[1:-1, None, None]
-            drawn, density = _logistic(cells - jnp.floor(cells))
+            drawn, density = lax.cond(
+                effort.bent & (size <= _FEW_EFFECTS), _student, _logistic, cells - jnp.floor(cells)
+            )
             positions = centre + sum(scale[:, k] * drawn[k] for k in range(size - 1))
             positions, own = store(positions.reshape(size, -1, subjects)), heights - log(multiplied(density))
             return sums.add(target.value(positions) + own.reshape(-1, subjects), positions, picking)
@@ -187,6 +191,13 @@ def _logistic(uniform: Array) -> tuple[Array, Array]:
     """Standard logistic draws, and their densities."""
     uniform = store(jnp.clip(uniform, 1e-15, 1 - 1e-15))
     return store(log(uniform / (1 - uniform))), uniform * (1 - uniform)
+
+
+def _student(uniform: Array) -> tuple[Array, Array]:
+    """Likewise from a t distribution with 2 degrees of freedom, whose tails reach an arm that lies along a slice."""
+    uniform = jnp.clip(uniform, 1e-15, 1 - 1e-15)
+    root = store(jnp.sqrt(uniform * (1 - uniform)))
+    return _STUDENT_SCALE * (2 * uniform - 1) / root, 2 * root**3 / _STUDENT_SCALE
 
 
 class _Sums(NamedTuple):

@@ -165,7 +165,7 @@ def demo(folder: Path, replicates: int) -> None:
 @_repeated("--strata", metavar="COL", help="A column within whose levels the case bootstrap draws.")
 @click.option("--seed", metavar="N", type=click.IntRange(0, 2**63 - 1), default=0, help="Decides all that is random.")
 @click.option("--workers", metavar="N", type=click.IntRange(1, MAX_WORKERS), help="Local cores.  [default: all]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run confint and the bootstraps on this Dask cluster.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run confint, bootstraps and bayes on this Dask cluster.")
 @_out
 def run(
     model: str, data: str, whole: bool, count: str | None, folder: Path, scheduler: str | None, **options: Any

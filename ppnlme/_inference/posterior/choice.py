@@ -4,6 +4,7 @@ from ppnlme._errors import brief
 from ppnlme._program import Program
 
 SAMPLERS = ("auto", "marginal", "nuts")
+# Importance sampling loses efficiency with each dimension, of the parameters or of a subject's integral, unlike NUTS.
 _MOST_PARAMETERS, _MOST_EFFECTS = 20, 6
 
 

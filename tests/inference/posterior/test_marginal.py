@@ -3,11 +3,14 @@
 import functools
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from numpyro import param, sample
+from numpyro.distributions.constraints import positive
 from scipy import stats
 from scipy.special import logsumexp
 from small_fits import BEND, ridge
@@ -149,6 +152,25 @@ def test_a_cluster_gives_the_same_draws():
     with distributed.Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
         there = ppnlme.posterior(ridge_fit(), PRIORS, client=client, **options)
     xr.testing.assert_identical(there.draws, ppnlme.posterior(ridge_fit(), PRIORS, **options).draws)
+
+
+@pytest.mark.slow
+def test_each_observed_site_is_replicated_on_its_own_rows_and_scale():
+    def two_endpoints(size=None, count=None):
+        sample("log size", dist.Normal(param("mean", 0.0)), obs=jnp.log(size))
+        sample("events", dist.Poisson(param("rate", 1.0, constraint=positive)), obs=count)
+
+    data = pd.DataFrame(
+        {"ID": [2, 1, 2, 1, 3], "size": [2.0, np.nan, 3.0, 5.0, 4.0], "count": [1, 4, np.nan, np.nan, 0]}
+    )
+    result = ppnlme.posterior(ppnlme.fit(two_endpoints, data, progress=False), progress=False)
+    idata = result.with_predictive(progress=False).idata
+    sizes, events = idata.observed_data["log size"], idata.observed_data["events"]
+    assert (sizes["log size_row"].values.tolist(), events["events_row"].values.tolist()) == ([0, 2, 3, 4], [0, 1, 4])
+    np.testing.assert_allclose(sizes, np.log([2, 3, 5, 4]))
+    assert events.values.tolist() == [1, 4, 0] and idata.posterior_predictive["events"].dtype.kind == "i"
+    errors = idata.posterior_predictive["log size"] - result.draws["mean"]
+    assert stats.kstest(errors.values.ravel(), "norm").pvalue > 0.001
 
 
 def funnel(points):

@@ -20,19 +20,16 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ppnlme._inference.posterior.marginal.newton import Top, climb
 from ppnlme._lanes import (
-    diagonal,
-    factor,
     identity,
     log,
     log_determinant,
     multiplied,
-    product,
     store,
     total,
     transform,
@@ -49,10 +46,6 @@ _STUDENT_SCALE = 0.9  # relative to that
 _FEW_EFFECTS = 4  # with more, heavy tails within a slice waste too many draws
 _LONG = 0.5  # an SD in coordinates, where the random effects' own distribution has 1
 _THIN = 12.0  # a ridge whose squared length is so many times its width leaves its tangent, however little it bends
-_STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
-_WIDEST, _LONGEST_STEP = 1.5, 1.5  # in coordinates, where the random effects' own distribution has width 1
-_ARRIVED = 0.5  # the squared length of a Newton step, in SDs, that needs no check
-_NEGLIGIBLE = 7.0  # a slice whose top is this far below the highest is not worth another step
 _MODE_STEPS, _SLICE_STEPS = 12, 10
 
 
@@ -83,17 +76,6 @@ class Integrals(NamedTuple):
     effects: Any  # one of the draws, picked by its weight, if that was asked for
 
 
-class _Top(NamedTuple):
-    """Searches side by side, each within the span of its `axes`. Nodes and subjects share the last axis."""
-
-    point: Array  # the best so far
-    value: Array
-    axes: Array  # (effects, axes, searches): one SD each
-    log_volume: Array  # of the axes, relative to the first ones
-    step: Array
-    promise: Array  # the squared length of that step, in SDs
-
-
 @functools.partial(compiled, static=1)
 def integrate(
     density: Density,
@@ -122,7 +104,7 @@ def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, pic
     size, subjects = start.mode.shape
     if size == 0:
         return Integrals(target.value(jnp.zeros((0, 1, subjects)))[0], jnp.full(subjects, jnp.inf), start.mode)
-    line = _line(start, _climb(target, start.mode, start.root, subjects, _MODE_STEPS), effort.bent)
+    line = _line(start, climb(target, start.mode, start.root, subjects, _MODE_STEPS), effort.bent)
     # A slice of no dimensions needs one draw, so a single effect spends all its draws on nodes.
     lanes, blocks = (_NODES, effort.blocks) if size > 1 else (_NODES * _DRAWS, effort.blocks * effort.passes)
 
@@ -133,7 +115,7 @@ def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, pic
         if size == 1:
             return sums.add(target.value(nodes) + heights, nodes, picking)
         axes = jnp.tile(line.across, _NODES)
-        top = _climb(target, nodes.reshape(size, -1), axes, subjects, line.bent * _SLICE_STEPS)
+        top = climb(target, nodes.reshape(size, -1), axes, subjects, line.bent * _SLICE_STEPS)
         heights += top.log_volume.reshape(-1, subjects) + (size - 1) * np.log(_ACROSS)
         centre, scale, heights = (
             store(x.reshape(*x.shape[:-1], 1, _NODES, subjects))
@@ -169,7 +151,7 @@ class _Line(NamedTuple):
     bent: Array  # for the whole chunk: the tops of the slices have to be searched for
 
 
-def _line(start: Start, mode: _Top, bent: bool) -> _Line:
+def _line(start: Start, mode: Top, bent: bool) -> _Line:
     """Where the data leave a direction short, only the mode can follow it as the parameters move. Where they leave it
     long it hardly moves, but the mode may lie on either arm of a bent ridge, and says little of the other."""
     length, top = store(jnp.sqrt(total(start.axis**2))), store(mode.point + mode.step)
@@ -228,40 +210,3 @@ class _Sums(NamedTuple):
 
         picked = lax.cond(picking, pick, lambda: (self.pick, self.uniform))
         return _Sums(peak, earlier + added, decay**2 * self.squares + jnp.sum(weights**2, axis=0), failed, *picked)
-
-
-def _climb(target: Target, points: Array, axes: Array, subjects: int, limit: Array | int) -> _Top:
-    """Newton's method from each of `points`. It leaves a last step that is short enough to take on trust."""
-    size, count, searches = axes.shape
-
-    def improve(state: tuple[_Top, Array]) -> tuple[_Top, Array]:
-        top = state[0]
-        trial = store(top.point + top.step)
-        stencil = trial[:, None] + _STENCIL * jnp.concatenate([jnp.zeros((size, 1, searches)), top.axes], axis=1)
-        values, forces = target.value_and_force(store(stencil.reshape(size, -1, subjects)))
-        value, forces = values.reshape(-1, searches)[0], forces.reshape(stencil.shape)
-        slopes = store(product(transpose(top.axes), forces))
-        curvature = (slopes[:, :1] - slopes[:, 1:]) / _STENCIL
-        # Where the stencil leaves the region of finite density, halve it.
-        usable = jnp.isfinite(total(total(curvature)))
-        change = transpose(
-            factor(jnp.where(usable, (curvature + transpose(curvature)) / 2, 4 * identity(count)), 0.1)[1]
-        )
-        change = store(change * jnp.minimum(1, _WIDEST * lax.rsqrt(total(product(top.axes, change) ** 2))))
-        axes, slope = store(product(top.axes, change)), store(transform(transpose(change), slopes[:, 0]))
-        step = store(product(axes, slope[:, None])[:, 0])
-        step *= jnp.minimum(1, _LONGEST_STEP * lax.rsqrt(total(step**2)))
-        growth = log(multiplied(diagonal(change)))
-        moved = _Top(trial, value, axes, top.log_volume + growth, step, total(slope**2) + jnp.maximum(growth**2 - 1, 0))
-        stayed = top._replace(step=top.step / 3, promise=top.promise / 3)
-        better = store((value >= top.value) & jnp.isfinite(value + moved.promise))
-        return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, stayed), state[1] + 1
-
-    def unfinished(state: tuple[_Top, Array]) -> Array:
-        value, promise = (x.reshape(-1, subjects) for x in (state[0].value, state[0].promise))
-        matters = value + promise > value.max(axis=0) - _NEGLIGIBLE
-        return ((state[1] == 0) | jnp.any(matters & (promise > _ARRIVED))) & (state[1] < limit)
-
-    none = jnp.zeros(searches)
-    first = _Top(points, none - jnp.inf, axes, none, jnp.zeros_like(points), none)
-    return lax.while_loop(unfinished, improve, (first, jnp.zeros((), int)))[0]

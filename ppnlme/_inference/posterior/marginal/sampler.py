@@ -2,9 +2,9 @@
 
 Each round draws from a proposal fitted to all earlier ones. The draws are resampled from the later rounds, each sample
 weighted against its own proposal, which was fixed before it was drawn. They stay in the order in which they were made,
-so a heavy sample is a stretch in which a chain stands still, just as under Metropolis-Hastings with the same proposals
-(Andral et al. 2024, The importance Markov chain). R-hat and effective sample sizes therefore mean what they always do.
-Nothing is rejected, though, so the same precision takes about half as many likelihoods.
+so a heavy sample is a stretch in which a chain stands still, as under Metropolis-Hastings with the same proposals.
+R-hat and effective sample sizes therefore mean what they always do. Resampling wastes fewer likelihoods than rejecting
+does, and those of a round can all be computed at once.
 """
 
 import functools
@@ -81,10 +81,8 @@ def sample_until(settled: Callable[[Sample], bool], samples: Iterator[Sample], d
     try:
         bar.show(0, "compiling")
         for sample in samples:
-            effective, usable = (
-                effective_size(sample.log_weights),
-                len(sample.rounds) >= _LEARNING_ROUNDS + _FEWEST_KEPT,
-            )
+            effective = effective_size(sample.log_weights)
+            usable = len(sample.rounds) >= _LEARNING_ROUNDS + _FEWEST_KEPT
             bar.show(done := max(done, min(int(effective), wanted)), f"round {len(sample.rounds)}")
             if usable and (sample.rounds["samples"].sum() >= most or (effective >= wanted and settled(sample))):
                 break

@@ -1,11 +1,14 @@
 """Which sampler `auto` takes. The choice depends on no clock, so a seed gives the same draws on every machine."""
 
+import math
+
 from ppnlme._errors import brief
+from ppnlme._inference.posterior.marginal.estimator import MANY_EFFECTS
 from ppnlme._program import Program
 
 SAMPLERS = ("auto", "marginal", "nuts")
-# Importance sampling loses efficiency with each dimension, of the parameters or of a subject's integral, unlike NUTS.
-_MOST_PARAMETERS, _MOST_EFFECTS = 20, 6
+_MOST_PARAMETERS = 20  # importance sampling loses efficiency with each, and NUTS hardly any
+_HOPELESS = 8.0  # a variance of the log-likelihood that the highest effort cannot bring under 2
 
 
 def choose_sampler(asked: str, program: Program, tuned: bool, spread: bool) -> str:
@@ -23,4 +26,10 @@ def choose_sampler(asked: str, program: Program, tuned: bool, spread: bool) -> s
 
 
 def suits_marginal(program: Program) -> bool:
-    return program.parameters.size <= _MOST_PARAMETERS and program.dimension <= _MOST_EFFECTS
+    return program.parameters.size <= _MOST_PARAMETERS
+
+
+def tolerated_noise(asked: str, program: Program, spread: bool) -> float:
+    """The variance of the log-likelihood at which `auto` turns to NUTS after all. Many effects can cause it, if they
+    are far from normal. With few, what makes the likelihood noisy makes NUTS mix badly too."""
+    return _HOPELESS if asked == "auto" and not spread and program.dimension >= MANY_EFFECTS else math.inf

@@ -15,10 +15,10 @@ from ppnlme._estimation import Fit, check_fit
 from ppnlme._execution import check_count, check_places, check_workers
 from ppnlme._inference.posterior.chain_checks import could_converge, thinning_needed
 from ppnlme._inference.posterior.chains import Code, Numbers, Sampler
-from ppnlme._inference.posterior.choice import choose_sampler
+from ppnlme._inference.posterior.choice import choose_sampler, tolerated_noise
 from ppnlme._inference.posterior.laplace import approximate, find_peak
 from ppnlme._inference.posterior.marginal.estimator import Estimator, start_at
-from ppnlme._inference.posterior.marginal.sampler import Sample, adapt, sample_until
+from ppnlme._inference.posterior.marginal.sampler import Sample, adapt, first_noise, sample_until
 from ppnlme._inference.posterior.priors import Prior, build_prior
 from ppnlme._inference.posterior.result import Posterior
 from ppnlme._runtime import double_precision, random_stream
@@ -78,7 +78,8 @@ def posterior(
     """
     program = check_fit(fit).basis.program
     tuned = any(option is not None for option in (warmup, thin, target_acceptance))
-    sampler = choose_sampler(sampler, program, tuned, spread=client is not None or checkpoint is not None)
+    spread = client is not None or checkpoint is not None
+    sampler, noise = choose_sampler(sampler, program, tuned, spread), tolerated_noise(sampler, program, spread)
     target_acceptance = _TARGET_ACCEPTANCE if target_acceptance is None else target_acceptance
     if not isinstance(target_acceptance, Real) or not 0 < float(target_acceptance) < 1:
         raise ValueError(f"target_acceptance must lie between 0 and 1, such as 0.95, not {brief(target_acceptance)}.")
@@ -94,12 +95,10 @@ def posterior(
         "thin": 1 if thin is None else check_count(thin, "thin"),
         "seed": int(seed),
     }
-    prior = build_prior(fit, priors)
-    if sampler == "nuts":
-        result = _by_nuts(fit, prior, settings, thin is None, workers, progress)
-    else:
-        where = {"workers": workers, "client": client, "checkpoint": checkpoint}
-        result = _marginally(fit, prior, settings | {"thin": 1}, where, progress)
+    prior, where = build_prior(fit, priors), {"workers": workers, "client": client, "checkpoint": checkpoint}
+    result = _marginally(fit, prior, settings | {"thin": 1}, where, noise, progress) if sampler == "marginal" else None
+    if result is None:
+        result = _by_nuts(fit, prior, settings | {"sampler": "nuts"}, thin is None, workers, progress)
     for message in result.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result.with_log_likelihood(workers=workers, progress=progress) if log_likelihood else result
@@ -125,7 +124,10 @@ def _by_nuts(
         settings = settings | {"thin": needed}
 
 
-def _marginally(fit: Fit, prior: Prior, settings: dict[str, Any], where: dict[str, Any], progress: bool) -> Posterior:
+def _marginally(
+    fit: Fit, prior: Prior, settings: dict[str, Any], where: dict[str, Any], noise: float, progress: bool
+) -> Posterior | None:
+    """None if the variance of the log-likelihood is over `noise`."""
     draws, chains, seed = settings["draws"], settings["chains"], settings["seed"]
     numbers = b"".join(np.asarray(x, float).tobytes() for x in jax.tree.leaves(prior.numbers))
     identity = {
@@ -139,6 +141,8 @@ def _marginally(fit: Fit, prior: Prior, settings: dict[str, Any], where: dict[st
     rng = random_stream(seed, "laplace")
     peak = find_peak(fit, prior, rng)
     estimator = Estimator(fit.basis.program, start_at(fit, peak.point, rng), seed, where | {"identity": identity})
+    if first_noise(estimator, prior, peak, rng) > noise:
+        return None
 
     def result_of(sample: Sample) -> Posterior:
         records = sample.records(chains, draws, random_stream(seed, "resample"))

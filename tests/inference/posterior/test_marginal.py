@@ -210,7 +210,7 @@ def test_pareto_k_finds_the_shape_of_a_tail(shape):
         (8, 3, False, False, "marginal"),
         (8, 3, True, False, "nuts"),
         (25, 3, False, False, "nuts"),
-        (5, 25, False, False, "nuts"),
+        (5, 25, False, False, "marginal"),
         (25, 3, False, True, "marginal"),
     ],
 )

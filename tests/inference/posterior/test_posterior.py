@@ -135,6 +135,16 @@ def test_draws_depend_on_the_seed_and_not_on_the_workers(short):
     assert not np.isin(short.draws["V"][0], short.draws["V"][1]).any()
 
 
+def test_auto_turns_to_nuts_if_many_effects_make_the_likelihood_too_noisy(short, monkeypatch):
+    monkeypatch.setattr("ppnlme._inference.posterior.choice._HOPELESS", 0.0)
+    options = {"draws": 100, "chains": 2, "progress": False}
+    assert ppnlme.posterior(short.fit, **options).settings["sampler"] == "marginal"
+    monkeypatch.setattr("ppnlme._inference.posterior.choice.MANY_EFFECTS", 1)
+    result = ppnlme.posterior(short.fit, **options)
+    assert result.settings == short.settings
+    xr.testing.assert_identical(result.draws, short.draws)
+
+
 def test_slow_chains_run_on_and_are_thinned(case, monkeypatch):
     options = {"sampler": "nuts", "chains": 2, "progress": False}
     every = ppnlme.posterior(case[0].fit, draws=150, thin=1, **options)

@@ -17,6 +17,9 @@ from ppnlme._runtime import double_precision, random_stream
 POINTS = 16  # in a task
 _CHEAP = Effort(False, 1, 1), Effort(False, 2, 1), Effort(True, 2, 1), Effort(True, 4, 1)
 EFFORTS = (*_CHEAP, *(Effort(True, 8, blocks) for blocks in (1, 2, 4, 8)))  # only the last three double the cost
+# With many effects, the search for a slice's top costs more than hundreds of draws, and one axis matters little.
+MANY_EFFECTS = 7
+_WITH_MANY = (*(Effort(False, 2**k, 1) for k in range(5)), Effort(True, 16, 2), Effort(True, 16, 4))
 _LEARNING_STEPS = 4
 # Variances of the log-likelihood. One of v divides the effective sample size by exp(v).
 _QUIET, _NOISY = 0.2, 0.8
@@ -83,12 +86,13 @@ class Estimator:
         """`where` has the `workers`, `client`, `checkpoint` and `identity` of `run_tasks`."""
         self._program, self._start, self._seed, self._where = program, start, seed, where
         self._sent = program if where["client"] is None else Parcel(program)
-        self._tasks, self._searches = 0, 0 if program.dimension > 1 else _SEARCHES
+        self._tasks, self._searches = 0, 0 if 1 < program.dimension < MANY_EFFECTS else _SEARCHES
+        self._efforts = EFFORTS if program.dimension < MANY_EFFECTS else _WITH_MANY
         self._level, self._compiled = 0, False
 
     @property
     def effort(self) -> Effort:
-        return EFFORTS[self._level]
+        return self._efforts[self._level]
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         """At a whole multiple of `POINTS` points."""
@@ -108,7 +112,7 @@ class Estimator:
         if variance > _QUIET and self._searches < _SEARCHES:
             self._turn_axes(points, rng)
         elif variance > _NOISY:
-            self._level = min(self._level + 1, len(EFFORTS) - 1)
+            self._level = min(self._level + 1, len(self._efforts) - 1)
         return variance
 
     def _turn_axes(self, points: np.ndarray, rng: np.random.Generator) -> None:

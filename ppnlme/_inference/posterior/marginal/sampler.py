@@ -91,6 +91,12 @@ def sample_until(settled: Callable[[Sample], bool], samples: Iterator[Sample], d
     return sample
 
 
+def first_noise(estimator: Estimator, prior: Prior, peak: Peak, rng: np.random.Generator) -> float:
+    """Tune the estimator around the mode, and give the variance of its log-likelihood there."""
+    near = peak.mode + rng.standard_normal((_BATCH, len(peak.mode))) @ peak.root.T
+    return estimator.tune(_points(prior, near, peak.point)[0][:POINTS], rng)
+
+
 def adapt(estimator: Estimator, prior: Prior, peak: Peak, rng: np.random.Generator) -> Iterator[Sample]:
     """The best sample so far, after each round."""
     size, student = len(peak.mode), Student(peak.mode, peak.root)
@@ -98,8 +104,6 @@ def adapt(estimator: Estimator, prior: Prior, peak: Peak, rng: np.random.Generat
     positions, points = np.zeros((2, 0, size))
     heights, own, mixture = np.zeros((3, 0))
     rounds = list[dict[str, Any]]()
-    near = peak.mode + rng.standard_normal((_BATCH, size)) @ peak.root.T
-    estimator.tune(_points(prior, near, peak.point)[0][:POINTS], rng)
     while True:
         count = _BATCH * int(np.ceil(max(_PER_COORDINATE * size, _GROWTH * len(points), 2 * _BATCH) / _BATCH))
         drawn = proposals[-1].draw(count, rng)

@@ -47,6 +47,7 @@ def main(arguments: list[str]) -> int | str:
         python = environment(extras)
     except subprocess.CalledProcessError:
         return "The installation failed; the cause is above."
+    os.environ.setdefault("NO_MKDOCS_2_WARNING", "1")  # about a version that we do not install
     return subprocess.call([python, *command, *arguments[1:]], cwd=None if arguments[0] == "demo" else ROOT)
 
 

@@ -130,7 +130,7 @@ def _expect_chunk(
         features = store(jnp.where(root > 0, root * store(features), 0.0))
 
         def add_components() -> Array:
-            shared = jnp.where(root > 0, root * jnp.sqrt(draws.shares), 0.0)
+            shared = jnp.where(root > 0, root * jnp.sqrt(draws.shares), 0.0)  # type: ignore[arg-type]
             own = store(shared * jnp.concatenate([one, deviation])[:, None])
             return by_component + component_pairs.sums(own)
 

@@ -103,15 +103,17 @@ class Likelihood:
         if threads > 1:
             ends = np.linspace(0, chunks, min(chunks, _PARTS_PER_THREAD * threads) + 1).astype(int).tolist()
             with ThreadPoolExecutor(threads) as pool:
-                packed, *state = jax.tree.map(lambda *x: np.concatenate(x), *pool.map(part, ends[:-1], ends[1:]))
+                packed, frames, chains = jax.tree.map(
+                    lambda *x: np.concatenate(x), *pool.map(part, ends[:-1], ends[1:])
+                )
         else:
-            packed, *state = of_chunks(0, chunks)
+            packed, frames, chains = of_chunks(0, chunks)
         per_slot = np.asarray(packed).swapaxes(1, 2).reshape(-1, packed.shape[1])
         self._pace = (time.perf_counter() - began) * max(threads, 1) / count
         if density.general is not density:
             wide: Any = unpack(per_slot)
             per_slot = np.column_stack([*wide[:-2], *map(density.narrowed, wide[-2:])])
-        return per_slot, *state
+        return per_slot, frames, chains
 
     def accept(self, evaluation: EStep) -> EStep:
         """Carry on from what this evaluation learnt about the conditional distributions."""

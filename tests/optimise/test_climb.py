@@ -21,6 +21,14 @@ def verdict(objective, point, axes=None):
     return examine(Candidate(objective, objective, at, *np.zeros((2, size), bool), at, axes, (2, 5), EXACT))
 
 
+def test_a_start_is_wild_by_its_slopes_and_not_by_a_constant_in_its_values():
+    terms, points = regression(*line()), []
+    objective = Terms(lambda point: points.append(point) or (terms(point)[0] - 1e3, terms(point)[1]), [0, 0, 1])
+    start = objective.evaluate(np.zeros(3), 2)
+    assert tamed(objective, start) is start and len(points) == 1
+    assert tamed(objective, objective.evaluate(np.array([0.0, 0.0, -8.0]), 2)).point[2] == pytest.approx(0.3, abs=1)
+
+
 def line(rows=40, origin=0.0, unit=1.0, level=0.0):
     rng = np.random.default_rng(1)
     x = rng.normal(size=rows)

@@ -63,3 +63,12 @@ def test_one_long_subject_does_not_make_the_others_long():
     assert bucket_lengths(counts).tolist() == [3] * 1000 + [2000]
     data = pd.DataFrame({"ID": np.repeat(np.arange(len(counts)), counts), "t": 1.0, "y": 1.0})
     assert sum(positions.size for positions in build(decay, data).batch.positions) < 10 * len(data)
+
+
+def test_the_slots_of_a_pools_random_numbers_stay_those_of_the_first_format():
+    """Commit b3e3176 laid these subjects out like this. A saved bootstrap draws its pools again, slot by slot."""
+    subjects = np.repeat(np.arange(76), [3] * 67 + [14] * 9)
+    batch = build(decay, pd.DataFrame({"ID": subjects, "t": 1.0, "y": 1.0})).batch.for_draws
+    assert batch.chunk_size == 10
+    assert batch.members.tolist() == [*range(67), 66, 66, 66, *range(67, 76), 75]
+    assert [rows.shape for rows in batch.positions] == [(70, 3), (10, 14)]

@@ -2,14 +2,20 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import param, sample
 from scipy import stats
-from small_fits import BEND, SHIFT, SIGMA, ridge
+from small_fits import BEND, SHIFT, SIGMA, ridge, trial_fit
 
 from ppnlme._data import load_table
 from ppnlme._estimation import Likelihood, frames_at, from_chunks
+from ppnlme._estimation import likelihood as likelihoods
+from ppnlme._estimation.expectation import expect
 from ppnlme._files import TableOptions
 from ppnlme._optimise import draws
 from ppnlme._program import Program
@@ -90,3 +96,40 @@ def test_exact_modes_have_no_slope():
     u, b = from_chunks(likelihood.program.batch, likelihood.evaluate(point, 0, modes=True).frames.mode).T
     pull = (Y - (SHIFT + u + BEND * b**2 + 0.5 * b)) / SIGMA**2
     np.testing.assert_allclose([pull - u, pull * (2 * BEND * b + 0.5) - b], 0, atol=1e-4)
+
+
+def two_hills(y=None):
+    """The square has roots at ±1, and the line says which is right. The other effects only make lucky draws rarer."""
+    b = sample("b", dist.Normal(param("centre", 0.0)).expand([4]).to_event(1))[0]
+    sample("y", dist.Normal(jnp.stack([b**2, b]), jnp.array([0.1, 0.3])), obs=y)
+
+
+@pytest.mark.slow
+@double_precision()
+def test_a_frame_leaves_a_minor_mode_once_a_draw_has_found_a_higher_place():
+    table = pd.DataFrame({"ID": np.repeat(range(8), 2), "y": 1.0})
+    program, grid = Program.build(two_hills, load_table(table, TableOptions())), np.linspace(-3, 3, 6001)
+    likelihood = Likelihood(program, frames_at(program.batch, -np.eye(4)[[0] * 8]), np.random.default_rng(0))
+    exact = np.log(
+        np.trapezoid(stats.norm.pdf(grid) * stats.norm.pdf(1, grid**2, 0.1) * stats.norm.pdf(1, grid, 0.3), grid)
+    )
+    assert likelihood.start(np.zeros(1), 0).values.max() < exact - 15
+    likelihood.start(np.zeros(1), 2)
+    np.testing.assert_allclose(likelihood.start(np.zeros(1), 0).values, exact, atol=0.3)
+
+
+@double_precision()
+def test_threads_change_no_bit_of_an_e_step(monkeypatch):
+    basis, parts = trial_fit().basis, []
+
+    def steps_with(workers):
+        likelihood = Likelihood(basis.program, basis.frames(), np.random.default_rng(0), workers=workers)
+        steps = [likelihood.start(basis.maximum.point, 2) for _ in range(3)]
+        return jax.tree.leaves([(step.per_slot, step.frames) for step in steps])
+
+    alone = steps_with(1)
+    monkeypatch.setattr(likelihoods, "_SECONDS_PER_THREAD", 1e-9)
+    monkeypatch.setattr(likelihoods, "expect", lambda *args: parts.append(tuple(args[-1][-2:])) or expect(*args))
+    for shared, own in zip(steps_with(2), alone, strict=True):
+        np.testing.assert_array_equal(shared, own)
+    assert set(parts) == {(0, 2), (0, 1), (1, 2)}

@@ -95,23 +95,22 @@ class Likelihood:
             arrays = density.widened(point), self.groups, self.frames, self.chains, control
             return expect(density.general, self.kernel, self.controls, *arrays)
 
-        @double_precision()
         def part(first: int, stop: int) -> Any:
-            return jax.tree.map(lambda x: np.asarray(x)[first:stop], of_chunks(first, stop))
+            with double_precision():
+                return jax.tree.map(lambda x: np.asarray(x)[first:stop], of_chunks(first, stop))
 
         threads = min(self.workers, chunks, int(self._pace * count / _SECONDS_PER_THREAD))
         if threads > 1:
             ends = np.linspace(0, chunks, min(chunks, _PARTS_PER_THREAD * threads) + 1).astype(int).tolist()
             with ThreadPoolExecutor(threads) as pool:
-                packed, frames, chains = jax.tree.map(
-                    lambda *x: np.concatenate(x), *pool.map(part, ends[:-1], ends[1:])
-                )
+                parts = list(pool.map(part, ends[:-1], ends[1:]))
+            packed, frames, chains = jax.tree.map(lambda *x: np.concatenate(x), *parts)
         else:
             packed, frames, chains = of_chunks(0, chunks)
         per_slot = np.asarray(packed).swapaxes(1, 2).reshape(-1, packed.shape[1])
         self._pace = (time.perf_counter() - began) * max(threads, 1) / count
-        if density.general is not density:
-            wide: Any = unpack(per_slot)
+        wide: Any = unpack(per_slot)
+        if wide.score.shape[1] > len(point):  # it has scores for what is fixed too
             per_slot = np.column_stack([*wide[:-2], *map(density.narrowed, wide[-2:])])
         return per_slot, frames, chains
 

@@ -93,6 +93,8 @@ def climb(
 def faded(at: Evaluation, ends: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Per coordinate: it has next to no influence. If it still has a small standard error, one term decides it."""
     errors = metric.standard_errors(axes)
+    if errors.all() and (at.influence > FADED * (ends > 0)).all():  # the usual case, answered quickly
+        return np.zeros(len(errors), bool)
     determined = (errors > 0) & (errors < np.where(ends > 0, 1.0, 1.0 + np.abs(at.point)))
     # A plain coordinate has no scale to judge by, unless an earlier climb has left it out and all terms pull outward.
     running = (errors == 0) & bool(axes.size) & (at.gradient * np.sign(at.point) > _ONE_WAY * at.influence)

@@ -35,11 +35,11 @@ def lengths(steps: np.ndarray, axes: np.ndarray, yardstick: np.ndarray | None = 
     `yardstick` are further quantities that must be precise, each divided by its standard error.
     """
     errors = standard_errors(axes)
-    moves = steps @ (axes[errors > 0] / errors[errors > 0, None]).T
-    by_coordinate = np.sum(moves**2) / moves.shape[-1]
+    moves = steps @ (axes[errors > 0].T / errors[errors > 0])
+    by_coordinate = np.vdot(moves, moves) / moves.shape[-1]
     if yardstick is not None:
         by_coordinate = max(by_coordinate, np.sum((steps @ (yardstick @ axes).T) ** 2) / len(yardstick))
-    return float(by_coordinate), float(np.sum(steps**2) / axes.shape[1])
+    return float(by_coordinate), float(np.vdot(steps, steps) / axes.shape[1])
 
 
 def advance(

@@ -29,7 +29,7 @@ _NEARLY_LINEAR = 0.1  # of a large step: a one-sided difference is then right to
 
 
 def standard_errors(axes: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", axes, axes))
+    return np.sqrt(np.vecdot(axes, axes))
 
 
 def from_covariance(covariance: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def with_stiffness(axes: np.ndarray, slope: np.ndarray) -> np.ndarray:
 
 def noise_level(evaluation: Evaluation, axes: np.ndarray) -> float:
     """The Monte Carlo error of a Newton step, in standard errors."""
-    return float(np.sqrt(np.sum((evaluation.noise @ axes) ** 2) / max(axes.shape[1], 1)))
+    return float(np.linalg.norm(evaluation.noise @ axes) / max(axes.shape[1], 1) ** 0.5)
 
 
 def difference_length(noise: float) -> float:

@@ -64,7 +64,8 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
             raise _NotWithNumPyError  # and JAX says what is wrong
         with np.errstate(all="ignore", under="raise"):
             results = plan.function(*arrays)
-    except (_NotWithNumPyError, LookupError, TypeError, ValueError):  # a later JAX may name parameters otherwise
+    # A later JAX may name parameters otherwise, and NumPy refuses some numbers that XLA wraps around or rounds to 0.
+    except (_NotWithNumPyError, ArithmeticError, LookupError, TypeError, ValueError):
         function = _optimised if entries > _WORTH_OPTIMISING else _compiled
         return jax.tree.map(np.array, function(staged, shape, mapped, *args))
     if cases is None:
@@ -145,7 +146,9 @@ def _step(equation: Any) -> _Plan:
     ours, theirs = ([variable.aval for variable in side] for side in (equation.outvars, equation.invars))
     resizes = name == "bitcast_convert_type" and ours[0].shape != theirs[0].shape
     from_nothing = name.startswith(("reduce_m", "gather", "scatter")) and not all(x.size for x in theirs)
-    if resizes or from_nothing or not (name in PLAIN or name in WITH_PARAMETERS):
+    applies = name == "scatter" and params["update_jaxpr"] is not None  # `x.at[i].apply(f)`
+    widens = name == "mul" and ours[0].dtype != theirs[0].dtype
+    if resizes or from_nothing or applies or widens or not (name in PLAIN or name in WITH_PARAMETERS):
         raise _NotWithNumPyError
     function = PLAIN.get(name) or functools.partial(WITH_PARAMETERS[name], **params)
     return _Plan(function, 1, sum(math.prod(x.shape) for x in ours))

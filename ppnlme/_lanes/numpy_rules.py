@@ -47,6 +47,7 @@ def _sin_of_pi_times(x: ndarray) -> ndarray:
 def _broadcast(x: ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> ndarray:
     lengths = dict(zip(broadcast_dimensions, x.shape, strict=False))
     result = np.empty((*shape, x.shape[-1]), x.dtype)
+    x = x.transpose(*sorted(range(x.ndim - 1), key=broadcast_dimensions.__getitem__), -1)
     result[...] = x.reshape(*(lengths.get(axis, 1) for axis in range(len(shape))), x.shape[-1])
     return result
 
@@ -128,7 +129,9 @@ def _scatter(add: bool, x: ndarray, indices: ndarray, new: ndarray, dimension_nu
     return result
 
 
-def _dot(x: ndarray, y: ndarray, dimension_numbers: Any, **_: Any) -> ndarray:
+def _dot(x: ndarray, y: ndarray, dimension_numbers: Any, preferred_element_type: Any, **_: Any) -> ndarray:
+    if preferred_element_type is not None:  # NumPy would add up in the operands' type, where True + True is True
+        x = x.astype(np.promote_types(x.dtype, preferred_element_type), copy=False)
     contracted, batch = dimension_numbers
     left, right = list(range(x.ndim - 1)), list(range(x.ndim, x.ndim + y.ndim - 1))
     for ours, theirs in (*zip(*contracted, strict=True), *zip(*batch, strict=True)):
@@ -174,7 +177,7 @@ _SAME_NAME = "abs add ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh
 _OTHER_NAME = """add_any:add sub:subtract mul:multiply neg:negative pow:power max:maximum min:minimum eq:equal
     ne:not_equal lt:less le:less_equal gt:greater ge:greater_equal and:bitwise_and or:bitwise_or xor:bitwise_xor
     not:invert is_finite:isfinite atan:arctan atanh:arctanh asinh:arcsinh acos:arccos asin:arcsin
-    shift_left:left_shift shift_right_arithmetic:right_shift"""
+    shift_left:left_shift"""
 _REDUCTIONS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 
 # These take the operands alone.
@@ -185,6 +188,7 @@ PLAIN: dict[str, Callable[..., Any]] = {
     "optimization_barrier": lambda *arrays: arrays,
     "lt_to": lambda x, y: (x < y) | (np.isnan(y) & ~np.isnan(x)),
     "le_to": lambda x, y: (x <= y) | np.isnan(y),
+    "shift_right_arithmetic": lambda x, y: (x.view(f"i{x.itemsize}") >> y.view(f"i{y.itemsize}")).view(x.dtype),
     "div": _divide,
     "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y)),
     "rsqrt": lambda x: 1 / np.sqrt(x),

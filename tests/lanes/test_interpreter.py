@@ -95,6 +95,28 @@ def test_every_rule_gives_what_xla_gives():
 
 
 @pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: x.at[0].apply(jnp.square), [[1, 4, 9], [4, 5, 6]]),
+        (lambda x: lax.dot(x > 0, x.T > 1, preferred_element_type=float), [[2, 3], [2, 3]]),
+        (lambda x: lax.shift_right_arithmetic(x[0].astype(np.uint8) + 200, np.uint8(1)), [228, 229, 229]),
+        (lambda x: lax.pow(1e-20 * x[0].astype(np.float32), np.int32(3)), [0, 0, 0]),
+    ],
+    ids=["apply", "a product that counts", "an unsigned shift", "too small for single precision"],
+)
+def test_rare_forms_of_common_operations(function, expected):
+    x = np.arange(1.0, 7.0).reshape(2, 3)
+    assert run(Staged(function, [(x,)]), x).tolist() == expected
+
+
+def test_a_broadcast_may_reorder_axes():
+    """Only later versions of JAX write this."""
+    x = np.arange(6.0).reshape(2, 3)
+    found = numpy_rules.WITH_PARAMETERS["broadcast_in_dim"](x[..., None], shape=(3, 2), broadcast_dimensions=(1, 0))
+    assert found[..., 0].tolist() == x.T.tolist()
+
+
+@pytest.mark.parametrize(
     ("function", "calls", "expected"),
     [
         (lambda x: special.gammainc(1.0, x), 1, 1 - np.exp(-2)),

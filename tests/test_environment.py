@@ -4,6 +4,7 @@ import ast
 import contextlib
 import io
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -225,6 +226,13 @@ def test_every_public_name_is_there_when_it_is_asked_for():
     assert {*ppnlme.__all__, "__version__"} == set(dir(ppnlme))
     with pytest.raises(AttributeError, match="has no attribute 'fitt'"):
         ppnlme.fitt  # noqa: B018
+
+
+def test_load_knows_every_kind_of_result_in_a_process_that_was_only_sent_the_function():
+    """As a worker of multiprocessing or Dask is."""
+    command = [sys.executable, "-c", "import pickle, sys; print(pickle.load(sys.stdin.buffer)(sys.argv[1]).kind)"]
+    path = ROOT / "tests" / "results" / "format_1" / "fit.nc"
+    assert subprocess.check_output([*command, path], input=pickle.dumps(ppnlme.load)).split() == [b"fit"]
 
 
 @pytest.mark.parametrize("counted", [False, True])

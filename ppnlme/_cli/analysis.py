@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from ppnlme import _estimation as estimation
-from ppnlme import _public  # noqa: F401, so that every kind of result can be loaded
 from ppnlme._cli.model_file import in_brief
 from ppnlme._data import load_table
 from ppnlme._errors import ConvergenceWarning, DataError, ModelError

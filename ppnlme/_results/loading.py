@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 from ppnlme._errors import DataError
@@ -31,6 +32,7 @@ def load(path: str | os.PathLike[str], model: Callable[..., Any] | None = None) 
     if model is not None and not callable(model):
         raise TypeError(f"model must be the NumPyro program that was fitted, not {type(model).__name__}.")
     stored = read_result(path)
+    import_module("ppnlme._public")  # every kind of result; a process that was sent this function has imported none
     if stored.kind not in KINDS:
         raise DataError(
             f"{path} holds a result of kind {stored.kind!r}, written by ppnlme {stored.versions.get('ppnlme')}, "

@@ -105,8 +105,8 @@ def _processor() -> str:
 
 def _trim(folder: Path) -> None:
     """Delete what has gone unused the longest, down to the limit. In a folder of the user's, JAX's entries stay."""
-    files, total = [*folder.glob(f"{_OURS}/*"), *(folder.glob("*-cache") if folder == _own_folder() else ())], 0
-    used = {}
+    ours = folder.glob(f"{_OURS}/{'[0-9a-f]' * 64}*")  # the user may have a folder of that name too
+    files, total, used = [*ours, *(folder.glob("*-cache") if folder == _own_folder() else ())], 0, {}
     for file in files:
         with suppress(OSError):
             status = file.stat()

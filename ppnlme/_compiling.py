@@ -117,9 +117,10 @@ def _type_of(leaf: Any) -> Any:
 
 
 def _globals(module: Any) -> dict[Any, Any]:
-    """With the entries of its tables."""
-    named = {name: x for name, x in vars(module).items() if not name.startswith("__") and x is not _AS_IMPORTED}
-    return named | {(name, key): x for name, table in named.items() if type(table) is dict for key, x in table.items()}
+    """With the entries of its tables. It reads copies, since another thread may be importing."""
+    named = {name: x for name, x in vars(module).copy().items() if not name.startswith("__") and x is not _AS_IMPORTED}
+    tables = {name: table.copy() for name, table in named.items() if type(table) is dict}
+    return named | {(name, key): x for name, table in tables.items() for key, x in table.items()}
 
 
 def lasting(*items: Any) -> str | None:

@@ -114,6 +114,8 @@ def test_the_least_used_entries_go_at_the_limit_and_a_users_own_stay(folder, mon
     monkeypatch.setattr(_cache, "_own_folder", lambda: folder.parent if is_ours else None)
     (theirs := folder.parent / "jit_f-cache").write_bytes(bytes(1000))
     os.utime(theirs, (0, 0))
+    folder.mkdir()
+    (notes := folder / "notes.txt").write_bytes(bytes(3000))
     for age, name in enumerate("ab"):
         _cache.keep(name, os.urandom(1000))
         os.utime(_cache._entry(name), (age + 1, age + 1))
@@ -121,6 +123,14 @@ def test_the_least_used_entries_go_at_the_limit_and_a_users_own_stay(folder, mon
     _cache.keep("c", os.urandom(1000))
     assert [name for name in "abc" if _cache.recall(name)] == ["a", "c"]
     assert theirs.exists() != is_ours
+    assert notes.exists()
+
+
+def test_settings_with_the_same_digits_are_told_apart():
+    def padded(*widths):
+        return Staged(lambda x: jax.lax.pad(x, 0.0, [(*widths, 0)]), [(np.ones(3),)])
+
+    assert padded(1, 10) == padded(1, 10) != padded(11, 0)
 
 
 @pytest.mark.slow

@@ -174,6 +174,7 @@ def _digest(item: Any, update: Callable[[bytes], None]) -> None:
         update(b"(")
         for element in item:
             _digest(element, update)
+            update(b",")  # or (1, 10) would be (11, 0)
         update(b")")
     elif isinstance(item, jax.core.Tracer):  # Lineax keeps stale ones, for their shapes alone
         update(str(item.aval).encode())

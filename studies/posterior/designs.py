@@ -1,6 +1,7 @@
 """How often the default posterior warns on the coverage study's scenarios, and how fast each sampler is."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,11 +38,15 @@ def theophylline_fit() -> ppnlme.Fit:
     return ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
 
 
+def _scenario_row(name: str, number: int) -> Row:
+    return sampled(scenario_fit(name, number))[1]
+
+
 def scenarios() -> Work:
     """One data set of each scenario in turn, so that a run that is cut short treats them equally."""
     for number in range(DATASETS):
         for name in WITH_BAYES:
-            yield f"{name} {number}", lambda name=name, number=number: sampled(scenario_fit(name, number))[1]
+            yield f"{name} {number}", functools.partial(_scenario_row, name, number)
 
 
 def many_parameters(t: Array, y: Array | None = None) -> None:
@@ -66,7 +71,7 @@ def _many_effects_fit(effects: int) -> ppnlme.Fit:
 def speed() -> Work:
     """Both samplers on the same fit. On sparse data NUTS is not thinned, which would only cost more."""
     sparse = {f"{model}-sparse-0.1": {"thin": 1} for model in ("emax", "hill")}
-    cases = {
+    cases: dict[str, Callable[[], ppnlme.Fit]] = {
         **{name: functools.partial(scenario_fit, name, 0) for name in sparse},
         "theophylline": theophylline_fit,
         "25 parameters": _many_parameters_fit,

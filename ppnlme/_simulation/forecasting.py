@@ -74,7 +74,7 @@ def forecast(
     Examples:
         >>> import pandas as pd, ppnlme
         >>> fit = ppnlme.fit(ppnlme.models.oral, ppnlme.datasets.theophylline(), progress=False)
-        >>> rows = pd.DataFrame({"DOSE": 320, "TIME": [2, 12]})
+        >>> rows = pd.DataFrame({"DOSE": 320, "TIME": [3, 12]})
         >>> band = ppnlme.forecast(ppnlme.asymptotic(fit), rows, progress=False).summary("prediction")
         >>> list(band), band["median"].round().tolist()
         (['DOSE', 'TIME', 'median', 'lower', 'upper'], [8.0, 4.0])

@@ -17,6 +17,7 @@ from ppnlme._optimise import (
     INSIDE,
     THOROUGH,
     Evaluation,
+    Failure,
     Optimum,
     Settings,
     draws,
@@ -30,7 +31,7 @@ from ppnlme._optimise import (
 from ppnlme._program import Program
 
 MARKOV_KERNEL = "mh"  # what "auto" takes where importance sampling fails
-_SEARCHES = 3  # for a higher place, each from the best so far
+_SEARCHES = 6  # for a higher place, each from the best so far; a start that is far off can take three
 
 
 class Estimate(NamedTuple):
@@ -75,6 +76,8 @@ def estimate(
         if higher is None:
             break
         summit, sampler = refined(higher)
+    else:  # nothing has shown that the last of them is the end
+        summit = summit._replace(failures=list(dict.fromkeys([*summit.failures, Failure.CLIMBING])))
     return _conclude(importance, sampler, summit, settings)
 
 

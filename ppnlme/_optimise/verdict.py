@@ -177,10 +177,12 @@ def _hides_a_ridge(candidate: Candidate, pivot: int, direction: np.ndarray) -> b
 
 
 def _weak_directions(candidate: Candidate, verdict: Verdict) -> Verdict:
-    falling = 0
+    falling, vanishes = 0, False
     for pivot, direction, reach in _weakest(verdict.axes, candidate.units):
         if falling >= _FALLING_DIRECTIONS or (falling and reach < _STRONG):
             break
+        if vanishes and candidate.objective.ends[pivot] == 2:  # any correlation is level once its variance is 0
+            continue
         alone, error = bool(candidate.alone[pivot]), abs(direction[pivot])
         walks = candidate.walks(pivot, direction, verdict.axes, _WALK_PRECISION, error)
         if sum(found.course is Course.STAYS for found in walks) > alone:
@@ -191,6 +193,7 @@ def _weak_directions(candidate: Candidate, verdict: Verdict) -> Verdict:
         if sum(found.course is Course.STAYS for found in walks) > alone:
             verdict.ridges.append(candidate.ridge(pivot, direction))
             verdict = verdict._replace(axes=metric.holding(verdict.axes, np.arange(len(direction)) == pivot))
+        vanishes |= alone and any(found.course is Course.STAYS for found in walks)
         falling += all(found.course is Course.FALLS for found in walks)
     return verdict
 

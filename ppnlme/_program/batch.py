@@ -12,10 +12,10 @@ import numpy as np
 from ppnlme._data import Table, stack_events
 from ppnlme._program.binding import Binding, Subject
 
-_LARGEST_CHUNK = 32  # the draws of a chunk should stay in a core's cache
+_LARGEST_CHUNK, _CHUNK_ROWS = (8, 32), 512  # subjects, by their rows; the draws of a chunk should stay in the cache
 _CHUNK_OVERHEAD = 2  # the fixed cost of a chunk, in subjects
 _VECTOR = 4  # subjects in a vector register; those left over take as long as a whole one
-_FOR_DRAWS = 64, 6, 1  # the same three, as the first file format had them
+_FOR_DRAWS = 64, 6, 1  # the largest chunk, its overhead and the vector, as the first file format had them
 _MOST_BUCKETS = 3  # each is compiled separately
 _WORTHWHILE_SAVING = 0.35
 _RARE_LENGTH, _LENGTH_BITS = 0.1, 3  # a share of the subjects; and lengths 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, ...
@@ -39,7 +39,8 @@ class Batch:
         subjects = [np.flatnonzero(lengths == length) for length in np.unique(lengths[lengths > 0])]
         if chunked:
             subjects = [np.pad(group, (0, _room_for(len(group)) - len(group)), mode="edge") for group in subjects]
-        size = _chunk_size([(len(group), lengths[group[0]]) for group in subjects]) if chunked else 1
+        most = int(np.clip(_CHUNK_ROWS // lengths.max(), *_LARGEST_CHUNK)) if chunked else 1
+        size = _chunk_size([(len(group), lengths[group[0]]) for group in subjects], most)
         subjects = [np.pad(group, (0, -len(group) % size), mode="edge") for group in subjects]
         counts = np.bincount(table.subject_index)
         order, starts = np.argsort(table.subject_index, kind="stable"), np.cumsum(counts) - counts
@@ -135,7 +136,7 @@ def _room_for(subjects: int) -> int:
 
 def _chunk_size(
     groups: Sequence[tuple[int, int]],
-    most: int = _LARGEST_CHUNK,
+    most: int,
     overhead: int = _CHUNK_OVERHEAD,
     vector: int = _VECTOR,
 ) -> int:

@@ -192,3 +192,14 @@ def test_a_variance_of_zero_prints_as_zero():
     found = fit(student, pd.DataFrame({"id": IDS, "y": (y - 0.5 * y.mean(axis=1, keepdims=True)).ravel()}))
     assert "omega2" in found.boundary
     assert repr(found).split("\nomega2")[-1].split()[:3] == ["0", "NaN", "NaN"]
+
+
+@pytest.mark.slow
+def test_the_correlation_of_a_variance_that_may_be_zero_is_no_ridge():
+    """The variance of ED50 is 0.06 at the maximum, and hardly less likely at 0, where any correlation fits as well."""
+    from posterior.designs import scenario_fit
+
+    with warnings.catch_warnings(action="ignore"):
+        fit = scenario_fit("emax-rich-0.3", 0)
+    assert fit.converged and not fit.unidentified
+    assert np.all(fit.summary().loc[["Emax", "ED50"], "rse"].between(10, 30))

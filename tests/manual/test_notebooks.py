@@ -8,6 +8,7 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[2] / "notebooks").glob("*.ipynb"))
 # Python puts a file's path before a warning, and a line of that file after it.
 WARNING = re.compile(r"^\S+\.py:\d+: (\w+Warning: .*\n)(  .*\n)?", re.MULTILINE)
+NO_WIDGETS = re.compile(r"TqdmWarning: IProgress not found.*\n")  # from importing NumPyro, in a kernel without widgets
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -39,7 +40,10 @@ def test_a_notebook_still_runs(path, tmp_path, pytestconfig):
     if pytestconfig.getoption("refresh"):
         for output in outputs(notebook):
             if output.output_type == "stream":
-                output.text = WARNING.sub(r"\1", output.text)
+                output.text = NO_WIDGETS.sub("", WARNING.sub(r"\1", output.text))
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
         nbformat.write(notebook, path)
     else:
         assert with_results(notebook) == stored

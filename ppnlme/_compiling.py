@@ -92,7 +92,9 @@ class Compiled:
                 ready = load(*entry, execution_devices=jax.local_devices()[:1])
                 return ready, jax.block_until_ready(ready(*dynamic))
         with busy("tracing"):
-            lowered = self.jitted.lower(*key[0], *dynamic)
+            # From types alone: results of code from disk carry a layout that equals no other, and breaks a loop.
+            types = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in key[2]]
+            lowered = self.jitted.lower(*key[0], *jax.tree.unflatten(key[1], types))
         hits = len(_HITS)
         with busy("compiling"):
             ready = lowered.compile()

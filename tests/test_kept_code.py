@@ -150,3 +150,16 @@ print(ppnlme.fit(model, table, progress=False).log_likelihood, "compiling" in sa
     command, environment = [sys.executable, "-c", script], os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     first, second = (subprocess.check_output(command, env=environment, text=True).split() for _ in range(2))
     assert (first[1], second) == ("True", [first[0], "False"])
+
+
+@double_precision()
+def test_a_result_of_code_from_disk_can_be_carried_through_a_new_loop(folder):
+    staged = Staged(lambda x: x + 1, [(np.ones(3),)])
+    for _ in range(2):  # the second time it comes from disk
+        interpreter._compiled.forget()
+        twos = interpreter._compiled(staged, 0, (), np.ones(3))
+
+    def squares(x, count):
+        return jax.lax.fori_loop(0, count, lambda i, x: jax.lax.dynamic_update_index_in_dim(x, x[i] ** 2, i, 0), x)
+
+    assert _compiling.Compiled(squares, 0, {})(twos, 2).tolist() == [4, 4, 2]

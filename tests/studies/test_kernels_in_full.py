@@ -50,7 +50,7 @@ def test_draws_that_go_wrong_are_counted_and_reported(kernel):
     assert any(("NUTS diverged" if kernel == "nuts" else "was NaN") in text for text in fit.warnings)
 
 
-VISITS = 24
+VISITS = 36
 
 
 def robust(visit, y=None):

@@ -55,7 +55,7 @@ class Refitter:
     def _yardstick(self, point: np.ndarray) -> np.ndarray:
         """Far out a replicate's own standard errors are much larger than the fit's, by which its error will be felt."""
         known = self._errors > 0
-        return self.program.parameters.jacobian(point)[known] / self._errors[known, None]
+        return self.program.parameters.jacobian(point, often=True)[known] / self._errors[known, None]
 
     @np.errstate(all="ignore")  # a trial point may overflow, and is then refused
     def __call__(self, likelihood: Likelihood, subjects: np.ndarray | None = None) -> tuple[Solution, bool]:

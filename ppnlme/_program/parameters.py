@@ -20,6 +20,7 @@ from ppnlme._program.earlier import Earlier
 from ppnlme._results import Entry, Layout
 
 _NO_VARIANCE = 1e-60  # stands for 0 inside a covariance matrix, which would otherwise have no Cholesky factor
+_OFTEN = 1000  # calls, as by a bootstrap; with NumPy each takes as long as a small model's E step
 
 
 class Holding(NamedTuple):
@@ -168,13 +169,13 @@ class Parameters:
     def values(self, point: np.ndarray) -> dict[str, np.ndarray]:
         return usable(self.layout, self.scalars(point))
 
-    def scalars(self, point: np.ndarray) -> np.ndarray:
-        """The value of each scalar name at a point."""
-        return _shown(self.layout.flatten(run(self.staged, point)))
+    def scalars(self, point: np.ndarray, often: bool = False) -> np.ndarray:
+        """The value of each scalar name at a point. A caller that asks `often` gets compiled code."""
+        return _shown(run(self._scalars, point, calls=_OFTEN if often else 1))
 
-    def jacobian(self, point: np.ndarray) -> np.ndarray:
+    def jacobian(self, point: np.ndarray, often: bool = False) -> np.ndarray:
         """The derivative of `scalars`, of shape (scalar names, coordinates)."""
-        return run(self._jacobian, point)
+        return run(self._jacobian, point, calls=_OFTEN if often else 1)
 
     @cached_property
     def _unconstrain(self) -> Staged:
@@ -184,9 +185,12 @@ class Parameters:
         return Staged(unconstrain, [(self.starts,)])
 
     @cached_property
+    def _scalars(self) -> Staged:
+        return Staged(lambda point: self.layout.flatten(self.staged(0, point), xp=jnp), [(np.zeros(self.size),)])
+
+    @cached_property
     def _jacobian(self) -> Staged:
-        jacobian = jax.jacfwd(lambda point: self.layout.flatten(self.staged(0, point), xp=jnp))
-        return Staged(jacobian, [(np.zeros(self.size),)])
+        return Staged(jax.jacfwd(lambda point: self._scalars(0, point)), [(np.zeros(self.size),)])
 
 
 def usable(layout: Layout, scalars: np.ndarray) -> dict[str, np.ndarray]:

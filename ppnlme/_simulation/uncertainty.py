@@ -63,4 +63,4 @@ def _normal(
             f"There is no standard error for {names}, which the draws therefore hold at the estimate, so the bands may "
             "be too narrow. Use a bootstrap or the posterior.",
         )
-    return ParameterDraws(np.array([parameters.scalars(point) for point in points]), doubts)
+    return ParameterDraws(np.array([parameters.scalars(point, often=True) for point in points]), doubts)

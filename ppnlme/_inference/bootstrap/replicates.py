@@ -108,7 +108,7 @@ class Replicator:
             return outcome | {"status": "the information became singular"}
         return outcome | {
             "status": str(optimum.failure or "ok"),
-            "estimate": parameters.scalars(optimum.point),
+            "estimate": parameters.scalars(optimum.point, often=True),
             "retried": np.bool_(retried),
             "boundary": ", ".join(named(parameters, boundary)),
         }

@@ -48,11 +48,11 @@ class Function(Scalar):
         return bool(np.any(mask & self.uses))
 
     def value(self, point: np.ndarray) -> float:
-        return self.of_scalars(self.parameters.scalars(point))
+        return self.of_scalars(self.parameters.scalars(point, often=True))
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
-        here, moves = self.parameters.scalars(point), self.parameters.jacobian(point).T * self.steps[:, None]
-        slopes = np.zeros(len(point))
+        here, slopes = self.parameters.scalars(point, often=True), np.zeros(len(point))
+        moves = self.parameters.jacobian(point, often=True).T * self.steps[:, None]
         for index in np.flatnonzero(self.steps):
             change = self.of_scalars(here + moves[index]) - self.of_scalars(here - moves[index])
             slopes[index] = change / (2 * self.steps[index])

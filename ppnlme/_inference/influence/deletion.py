@@ -109,11 +109,11 @@ class _Deletions:
         score = scores[subject] - scores.mean(axis=0)
         step = -maximum.covariance @ score
         if not maximum.held.any() and -step @ score < _SHORT_STEP**2:
-            return {"estimate": program.parameters.scalars(maximum.point + step), "status": "ok"}
+            return {"estimate": program.parameters.scalars(maximum.point + step, often=True), "status": "ok"}
         try:
             optimum = self._refit(self._likelihood(subject), program.batch.members)[0].optimum
         except np.linalg.LinAlgError:
             return {"estimate": unknown, "status": "the information became singular"}
         if optimum.failure:
             return {"estimate": unknown, "status": str(optimum.failure)}
-        return {"estimate": program.parameters.scalars(optimum.point), "status": "ok"}
+        return {"estimate": program.parameters.scalars(optimum.point, often=True), "status": "ok"}

@@ -52,17 +52,18 @@ class Scalar:
         return bool(mask[self.index])
 
     def value(self, point: np.ndarray) -> float:
-        return float(self.parameters.scalars(point)[self.index])
+        return float(self.parameters.scalars(point, often=True)[self.index])
 
     def position(self, point: np.ndarray) -> float:
         return float(self.scales.forward(np.asarray(self.value(point))))
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
-        return self.parameters.jacobian(point)[self.index] * self.scales.slope(np.asarray(self.value(point)))
+        slopes = self.parameters.jacobian(point, often=True)[self.index]
+        return slopes * self.scales.slope(np.asarray(self.value(point)))
 
     def coordinates(self, near: np.ndarray) -> np.ndarray:
         """Those that it depends on, found off the estimates, where a derivative may happen to vanish."""
-        return self.parameters.jacobian(near + 1e-3 * np.cos(np.arange(len(near))))[self.index] != 0
+        return self.parameters.jacobian(near + 1e-3 * np.cos(np.arange(len(near))), often=True)[self.index] != 0
 
     def is_coordinate(self, own: np.ndarray) -> bool:
         """Whether holding its `own` coordinates is the same as holding it."""

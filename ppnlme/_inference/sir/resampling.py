@@ -112,7 +112,7 @@ def resample(
         proposals.append(proposals[-1].adapted(points, log_weights))
 
     chosen = resampled(log_weights, draws, rng)
-    values = np.array([parameters.scalars(point) for point in points[rng.permutation(chosen)]])
+    values = np.array([parameters.scalars(point, often=True) for point in points[rng.permutation(chosen)]])
     columns = zip(("samples", "failed", "effective_sample_size"), zip(*history, strict=True), strict=True)
     table = xr.Dataset({name: ("round", list(x)) for name, x in columns}, {"round": 1 + np.arange(len(history))})
     settings = {"model": fit.basis.settings["model"], "seed": int(seed), **counts}

@@ -20,8 +20,8 @@ import ppnlme
 RESULTS = STUDIES / "results" / "interval"
 PAGES = (STUDIES.parent / "docs" / "confint.md", RESULTS / "README.md")
 TUNING_SEED, SEED = 1, 2  # the first chose the method, so its coverage would flatter
-WHOLE_RUNS, CANDIDATES, TURN = 10, 150, 10
-KINDS = ("own", "pooled", "whole", "candidates")
+WHOLE_RUNS, CANDIDATES, TURN = 10, 150, 20
+KINDS = ("test", "whole", "candidates")
 
 
 def summarise(results: Path) -> None:
@@ -42,10 +42,9 @@ def summarise(results: Path) -> None:
     "kinds",
     multiple=True,
     type=click.Choice(KINDS),
-    default=("own", "whole"),
+    default=("test", "whole"),
     show_default=True,
-    help="The test at the true values with each data set's own calibration, or with one pooled over the data sets, "
-    "which is much cheaper; whole runs; or the comparison of candidates.",
+    help="The test at the true values, whole runs, or the comparison of candidates.",
 )
 @click.option("--datasets", type=click.IntRange(0), help="In all, of each scenario and kind. 0 only writes the tables.")
 @click.option("--workers", type=click.IntRange(1), help="Cores.  [default: all]")

@@ -34,6 +34,7 @@ class Problem:
     params: Mapping[str, Any]
     datasets: int = 400  # in a whole study
     generator: Callable[..., None] | None = None
+    pooled: bool = False  # its replicates are so slow that the data sets share one calibration
 
     @property
     def subjects(self) -> int:
@@ -82,9 +83,9 @@ class Problem:
         return np.array([peak.root(scalar, hypothesis, rng).root for scalar in self.scalars])
 
 
-def _from_the_paper(name: str, title: str, datasets: int = 400) -> Problem:
+def _from_the_paper(name: str, title: str, datasets: int = 400, pooled: bool = False) -> Problem:
     scenario = SCENARIOS[name]
-    return Problem(name, title, scenario.model, scenario.design, scenario.params, datasets, scenario.generator)
+    return Problem(name, title, scenario.model, scenario.design, scenario.params, datasets, scenario.generator, pooled)
 
 
 _ORAL = {"ka": 1.6, "V": 32.0, "CL": 2.75, "omega2_ka": 0.4, "omega2_V": 0.02, "omega2_CL": 0.07, "sigma": 0.7}
@@ -110,8 +111,8 @@ PROBLEMS = {
         _from_the_paper("emax-heavy-tails", "Rich Emax, heavy tails"),
         _from_the_paper("emax-rich-0.1", "Rich Emax, σ = 0.1"),
         _from_the_paper("emax-rich-0.5", "Rich Emax, σ = 0.5"),
-        _from_the_paper("hill-rich-0.5", "Rich Hill, σ = 0.5"),
+        _from_the_paper("hill-rich-0.5", "Rich Hill, σ = 0.5", pooled=True),
         _from_the_paper("emax-sparse-0.1", "Sparse Emax, σ = 0.1", 200),
-        _from_the_paper("hill-sparse-0.1", "Sparse Hill, σ = 0.1", 200),
+        _from_the_paper("hill-sparse-0.1", "Sparse Hill, σ = 0.1", 200, pooled=True),
     )
 }

@@ -1,6 +1,5 @@
 """From the records to the tables of docs/confint.md. Shares are in percent, and a missing root or limit is a miss."""
 
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -48,35 +47,23 @@ def shares(rows: pd.DataFrame, level: float) -> pd.DataFrame:
     return verdicts(rows, level).groupby("parameter", sort=False).mean()
 
 
-def tests(folder: Path) -> Iterator[tuple[Problem, str, pd.DataFrame]]:
-    """The rows of each scenario and kind of calibration."""
-    for problem, kind in itertools.product(PROBLEMS.values(), ("own", "pooled")):
-        if len(rows := read(folder, problem, kind)):
-            yield problem, kind, rows if kind == "own" else pooled(rows)
-
-
-def largest(folder: Path) -> list[tuple[Problem, pd.DataFrame]]:
-    """Both kinds see the same data sets, so a scenario counts once, by the kind that has more of them."""
-    found = {problem.name: (problem, rows) for problem, _, rows in sorted(tests(folder), key=lambda x: len(x[2]))}
-    return [found[name] for name in PROBLEMS if name in found]
+def tests(folder: Path) -> Iterator[tuple[Problem, pd.DataFrame]]:
+    """The rows of each scenario, with their calibration."""
+    for problem in PROBLEMS.values():
+        if len(rows := read(folder, problem, "test")):
+            yield problem, pooled(rows) if problem.pooled else rows
 
 
 def by_parameter(folder: Path) -> pd.DataFrame:
     parts = [
         shares(each, level)
         .reset_index()
-        .assign(
-            scenario=problem.name,
-            calibration=kind,
-            datasets=rows["dataset"].nunique(),
-            method=method,
-            level=f"{level:g}",
-        )
-        for problem, kind, rows in tests(folder)
-        for method, each in (("confint", rows), ("profile", plain(rows)))
+        .assign(scenario=problem.name, datasets=rows["dataset"].nunique(), method=method, level=f"{level:g}")
+        for problem, rows in tests(folder)
+        for method, each in (("confint", rows), ("pooled", pooled(rows)), ("profile", plain(rows)))
         for level in LEVELS
     ]
-    return pd.concat(parts).set_index(["scenario", "calibration", "datasets", "method", "level", "parameter"])
+    return pd.concat(parts).set_index(["scenario", "datasets", "method", "level", "parameter"])
 
 
 def _figures(table: pd.DataFrame) -> dict[str, float]:
@@ -86,16 +73,27 @@ def _figures(table: pd.DataFrame) -> dict[str, float]:
 
 def coverage(folder: Path, level: float) -> pd.DataFrame:
     lines = [
-        {"scenario": problem.title, "calibration": kind, "data sets": rows["dataset"].nunique()}
+        {"scenario": problem.title + ", pooled" * problem.pooled, "data sets": rows["dataset"].nunique()}
         | _figures(shares(rows, level))
         | {f"profile's {name}": x for name, x in _figures(shares(plain(rows), level)).items()}
-        for problem, kind, rows in tests(folder)
+        for problem, rows in tests(folder)
+    ]
+    return pd.DataFrame(lines)
+
+
+def pooling(folder: Path) -> pd.DataFrame:
+    """The mean coverage at 90%, where both calibrations are known."""
+    lines = [
+        {"scenario": problem.title}
+        | {kind: shares(each, LEVELS[0])["covers"].mean() for kind, each in (("own", rows), ("pooled", pooled(rows)))}
+        for problem, rows in tests(folder)
+        if not problem.pooled
     ]
     return pd.DataFrame(lines)
 
 
 def variance_tails(folder: Path) -> pd.DataFrame:
-    rows = pd.concat([rows for _, rows in largest(folder)], ignore_index=True)
+    rows = pd.concat([rows for _, rows in tests(folder)], ignore_index=True)
     rows = rows[rows["parameter"].str.fullmatch(_VARIANCES)]
     lines = [
         {"method": method, "level": f"{level:.0%}", "intervals": len(rows)}
@@ -109,7 +107,7 @@ def variance_tails(folder: Path) -> pd.DataFrame:
 def events(folder: Path) -> pd.DataFrame:
     """The share of data sets with each."""
     lines = []
-    for problem, rows in largest(folder):
+    for problem, rows in tests(folder):
         happened = {
             "on a boundary": rows["boundary"] == 1,
             "not converged": rows["converged"] == 0,
@@ -168,5 +166,5 @@ def tables(folder: Path, tuning: Path) -> dict[str, pd.DataFrame]:
     found = {"whole runs": whole_runs(folder), "candidates": compared(tuning)}
     if any(tests(folder)):
         found |= {f"coverage {100 * level:g}": coverage(folder, level) for level in LEVELS}
-        found |= {"variance tails": variance_tails(folder), "events": events(folder)}
+        found |= {"variance tails": variance_tails(folder), "events": events(folder), "pooling": pooling(folder)}
     return {name: table for name, table in found.items() if len(table)}

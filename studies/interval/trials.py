@@ -2,7 +2,7 @@
 
 An interval covers if its test accepts the true value, so no limit need be found. Nor need every replicate be fitted:
 a parameter gets the first replicates that `confint` would give it, in stages, until its root is clearly inside or
-outside the accepted range at both levels.
+outside the range that is accepted at 90%.
 """
 
 import time
@@ -23,9 +23,9 @@ from ppnlme._inference.confint.replicates import Calibrator, replicates_for
 from ppnlme._runtime import double_precision
 
 LEVELS = (0.9, 0.95)
-_ACCEPTED = 0.8  # a smaller root is accepted without replicates: only a mean beyond ±0.84 could reject it
+_ACCEPTED = 1.0  # a smaller root is accepted without replicates: only a mean beyond ±0.64 could reject it
 _FIRST_STAGE = 14  # replicates; each later stage doubles them
-_SETTLED = 2.0  # times the error with which a stage predicts the whole calibration
+_SETTLED = 1.25  # times the error with which a stage predicts the whole calibration
 _LEAST_ERROR = 0.5  # of one replicate, since few replicates may understate their own
 
 
@@ -36,7 +36,7 @@ class Trials:
     problem: Problem
     seed: int
     first: int
-    kind: str  # "own" or "pooled" for the test and its calibration, "whole" for a whole run, or "candidates"
+    kind: str  # "test", "whole" for a whole run, or "candidates"
 
     def prepare(self) -> Task:
         return self._data_set
@@ -53,16 +53,17 @@ class Trials:
 
     def _test(self, fit: Fit, roots: np.ndarray) -> dict[str, Any]:
         calibrator = Calibrator(fit, self.problem.scalars, "par", fit.settings["seed"])
-        count = UNFITTED if self.kind == "pooled" else replicates_for(fit.basis.program)
+        count = UNFITTED if self.problem.pooled else replicates_for(fit.basis.program)
         found = {"widening": np.ones(len(roots)), "warned": np.nan}
         if self.problem.subjects >= FEWEST_SUBJECTS:
             unfitted = stacked([calibrator(number, np.zeros(len(roots), bool)) for number in range(count)])
             parts = fit, "par", calibrator.observed(), unfitted
             found = {"widening": widening_of(*parts), "warned": int(scatter_of(*parts).certain.any())}
-        if self.kind == "pooled":
-            replicate = calibrator(0)
-            return found | {f"par_{name}": replicate[name].astype(float) for name in REPLICATE}
-        calibration = _until_settled(calibrator, roots, np.asarray(found["widening"]), count)
+        first = calibrator(0)  # for the calibration that is pooled over the data sets
+        found |= {f"par_{name}": first[name].astype(float) for name in REPLICATE}
+        if self.problem.pooled:
+            return found
+        calibration = _until_settled(calibrator, [first], roots, np.asarray(found["widening"]), count)
         return found | {
             "mean": calibration.mean,
             "sd": calibration.sd,
@@ -83,13 +84,14 @@ class Trials:
         return found | {name: column.to_numpy() for name, column in result.calibration.items()}
 
 
-def _until_settled(calibrator: Calibrator, roots: np.ndarray, widening: np.ndarray, count: int) -> Calibration:
+def _until_settled(
+    calibrator: Calibrator, drawn: list[dict[str, Any]], roots: np.ndarray, widening: np.ndarray, count: int
+) -> Calibration:
     undecided, stage = np.abs(roots) > _ACCEPTED, _FIRST_STAGE
-    drawn = [calibrator(0, undecided)]
     while True:
         drawn += [calibrator(number, undecided) for number in range(len(drawn), stage) if undecided.any()]
         calibration = calibrate(stacked(drawn), widening)
-        edges, errors = np.concatenate([calibration.accepted(level) for level in LEVELS], axis=1)
+        edges, errors = calibration.accepted(LEVELS[0])
         doubt = _SETTLED * np.maximum(errors, _LEAST_ERROR / np.sqrt(stage)) * np.sqrt(1 - stage / count)
         undecided &= np.any(np.abs(roots - edges) < doubt, axis=0) | (calibration.used == 0)
         if stage == count or not undecided.any():

@@ -74,9 +74,7 @@ def refine(
 
         inside, effort = at, last.effort
         if (held | silenced).any():
-            near = at
-            for asymptote in asymptotes:
-                near = replace(at, point=np.where(_runs_off(asymptote, optimum.axes), asymptote.near, near.point))
+            near = replace(at, point=_before(asymptotes, at.point, optimum.axes, sampler.ends))
             inside = importance.evaluate(retreat(importance, near, (held | silenced) & ~fixed), effort)
         least = min(effort_to(repeats.noise, effort, _DIFFERENCE_NOISE), effort) if measurer is sampler else THOROUGH
         efforts = (
@@ -106,6 +104,14 @@ def refine(
     restart = np.where(inside.point == at.point, point, inside.point)
     failures = _failures(optimum, verdict, left, repeats.noise / np.sqrt(REPEATS), settings)
     return Summit(point, verdict.axes, repeats, held, infinite, silenced, restart, verdict.ridges, ties, failures)
+
+
+def _before(asymptotes: list[Asymptote], point: np.ndarray, axes: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The point, back where the asymptotes begin. A logit stops at its middle, or it might reach its other bound."""
+    near = point
+    for asymptote in asymptotes:
+        near = np.where(_runs_off(asymptote, axes), asymptote.near, near)
+    return np.where((ends == 2) & (near * point < 0), 0.0, near)
 
 
 def _runs_off(asymptote: Asymptote, axes: np.ndarray) -> np.ndarray:

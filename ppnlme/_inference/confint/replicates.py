@@ -44,7 +44,10 @@ def origin_of(fit: Fit, scheme: str) -> Hypothesis:
     known = maximum.axes()
     unknown = ~(known.any(axis=1) | pivots)
     axes = np.hstack([known, np.diag(coordinate_sizes(fit))[:, unknown]])
-    return Hypothesis(maximum.restart if scheme == "par" else maximum.point, maximum.restart, axes, pivots)
+    reach = np.minimum(
+        metric.standard_errors(axes), np.where(fit.basis.program.parameters.ends, maximum.reach(), np.inf)
+    )
+    return Hypothesis(maximum.restart if scheme == "par" else maximum.point, maximum.restart, axes, pivots, reach)
 
 
 class Calibrator:

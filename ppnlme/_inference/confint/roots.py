@@ -28,6 +28,7 @@ class Hypothesis(NamedTuple):
     inside: np.ndarray  # the same, or nearby where that is on a boundary: a climb can start here
     axes: np.ndarray  # a metric there, which moves every coordinate but the `pivots`
     pivots: np.ndarray  # per coordinate: the data cannot determine it, and it stays still
+    reach: np.ndarray  # per coordinate: its standard error, but on a logarithm no farther than a parabola holds
 
 
 class Root(NamedTuple):
@@ -130,10 +131,8 @@ class Peak:
         gap: float,
     ) -> float:
         """The likelihood pulls a tethered scalar toward its estimate, so the tether's end lies beyond the value."""
-        value, error = (
-            scalar.position(hypothesis.point),
-            np.linalg.norm(scalar.gradient(hypothesis.inside) @ hypothesis.axes),
-        )
+        value, slopes = scalar.position(hypothesis.point), scalar.gradient(hypothesis.inside)
+        error = min(np.linalg.norm(slopes @ hypothesis.axes), np.abs(slopes) @ hypothesis.reach)
         width = float(_WIDTH * error)
         end = value - _WIDTH * width * np.clip(gap / error, -_FARTHEST_AIM, _FARTHEST_AIM)
         axes = None if axes is None else metric.with_stiffness(axes, scalar.gradient(start) / width)

@@ -4,6 +4,7 @@ Steps are taken on the scalar's own unconstrained scale, and sized so that the r
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -27,6 +28,7 @@ _MOST_FAILURES = 4
 _STIFFNESS = 0.4  # the width of the tether, in steps
 _STRANDS = 8  # of the tether, so that it does not look like one subject who outweighs the rest
 _FIRST_NOISE = 0.2
+_ROUNDING = 1e-14  # of a scalar's largest slope; a variance is a sum of squares in which a correlation cancels
 _STILL = 0.02  # of a step: a function that a tether moves less than this is at the end of its range
 
 
@@ -63,7 +65,8 @@ class Scalar:
 
     def coordinates(self, near: np.ndarray) -> np.ndarray:
         """Those that it depends on, found off the estimates, where a derivative may happen to vanish."""
-        return self.parameters.jacobian(near + 1e-3 * np.cos(np.arange(len(near))), often=True)[self.index] != 0
+        slopes = np.abs(self.parameters.jacobian(near + 1e-3 * np.cos(np.arange(len(near))), often=True)[self.index])
+        return slopes > _ROUNDING * slopes.max(initial=0.0)
 
     def is_coordinate(self, own: np.ndarray) -> bool:
         """Whether holding its `own` coordinates is the same as holding it."""
@@ -117,10 +120,24 @@ def walk(
     fit: Fit, scalar: Scalar, side: int, depth: float, effort: int, rng: np.random.Generator
 ) -> tuple[list[Stop], Ending]:
     """From the estimates toward `side` (±1), until the root of the deviance passes `depth`."""
-    maximum, key = fit.basis.maximum, key_bits(rng)
-    own, likelihood = scalar.coordinates(maximum.restart), likelihood_of(fit, rng)
+    key, likelihood = key_bits(rng), likelihood_of(fit, rng)
+    peak = likelihood.evaluate(fit.basis.maximum.point, effort, key).value
+
+    def measured(stop: Stop) -> Stop:
+        height = stop.likelihood.evaluate(stop.point, effort, key).value
+        return stop._replace(position=scalar.position(stop.point), deviance=2 * (peak - height))
+
+    stops, ending = _outward(fit, scalar, side, depth, likelihood, measured)
+    if any(np.any(stop.held & (likelihood.ends == 2)) for stop in stops):
+        _retrace(fit, scalar, stops, measured)
+    return stops, ending
+
+
+def _outward(
+    fit: Fit, scalar: Scalar, side: int, depth: float, likelihood: Likelihood, measured: Callable[[Stop], Stop]
+) -> tuple[list[Stop], Ending]:
+    maximum, own = fit.basis.maximum, scalar.coordinates(fit.basis.maximum.restart)
     alone = scalar.is_coordinate(own)
-    peak = likelihood.evaluate(maximum.point, effort, key).value
     axes = None if maximum.held.any() else maximum.axes()
     far = maximum.held | (maximum.restart != maximum.point)  # with those that run off beside a held one
     stops = [Stop(maximum.point, far, scalar.position(maximum.point), 0.0, axes, likelihood)]
@@ -142,8 +159,7 @@ def walk(
             width = _STIFFNESS * (min(step, longest) if len(stops) == 1 and _is_on_bound(fit, scalar) else step)
             stop = _tether(fit, last, start, scalar, last.position + side * (step + slope * width**2), width)
         if stop is not None:
-            height = stop.likelihood.evaluate(stop.point, effort, key).value
-            stop = stop._replace(position=scalar.position(stop.point), deviance=2 * (peak - height))
+            stop = measured(stop)
             still = side * (stop.position - last.position) < _STILL * step and abs(stop.root - last.root) < _RISE
             if scalar.derived and still and side * (scalar.position(maximum.restart) - last.position) <= _STILL * step:
                 return stops, "end"
@@ -168,6 +184,29 @@ def walk(
         step = min(moved * _RISE / max(rise, _RISE / _GROWTH), longest)
     # Far out on a plateau the arithmetic gives way before the likelihood does.
     return stops, "open" if flat else "lost"
+
+
+def _retrace(fit: Fit, scalar: Scalar, stops: list[Stop], measured: Callable[[Stop], Stop]) -> None:
+    """Walk back, and replace each stop at which that finds more.
+
+    Near a singular matrix the rest often has two maxima, or a level ridge. A walk stays on the one that it came by long
+    after the other has become the higher, which would make its limit too short.
+    """
+    own, inside = scalar.coordinates(fit.basis.maximum.restart), fit.basis.maximum.restart
+    for index in reversed(range(1, len(stops) - 1)):
+        inner, here, outer = stops[index - 1 : index + 2]
+        start, gap = np.where(outer.held, inside, outer.point), outer.position - here.position
+        slope = (outer.deviance - inner.deviance) / (outer.position - inner.position)
+        if scalar.is_coordinate(own):
+            found = _hold(fit, outer, np.where(own, here.point, start), own)
+        else:
+            width = _STIFFNESS * min(abs(gap), abs(here.position - inner.position))
+            found = _tether(fit, outer, start, scalar, here.position + slope / 2 * width**2, width)
+        if found is not None:
+            found = measured(found)
+            between = (found.position - inner.position) * (outer.position - found.position) > 0
+            if between and found.deviance + slope * (here.position - found.position) < here.deviance:
+                stops[index] = found
 
 
 def _first_step(fit: Fit, scalar: Scalar, own: np.ndarray, side: int) -> tuple[np.ndarray, float]:

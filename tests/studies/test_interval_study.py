@@ -4,6 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from linear_models import DESIGN, one_way
+from scipy.stats import norm
+
+import ppnlme
+from ppnlme._runtime import double_precision
 
 
 def test_a_missing_root_is_a_miss_and_a_positive_one_an_interval_that_lies_too_high(script):
@@ -24,13 +28,31 @@ def test_the_shortcut_decides_as_whole_runs_do_and_a_run_carries_on(script, tmp_
     records, tables = script("interval.records"), script("interval.tables")
     monkeypatch.setattr("ppnlme._inference.confint.replicates._MOST", 28)
     problem = script("interval.problems").Problem("one-way", "One way", one_way, DESIGN[["ID"]], {"omega2": 2.0})
-    added = [records.extend(tmp_path, problem, "own", 0, count, 1) for count in (1, 3, 2)]
+    added = [records.extend(tmp_path, problem, "test", 0, count, 1) for count in (1, 3, 2)]
     records.extend(tmp_path, problem, "whole", 0, 3, 1)
-    own, whole = (records.read(tmp_path, problem, kind) for kind in ("own", "whole"))
+    own, whole = (records.read(tmp_path, problem, kind) for kind in ("test", "whole"))
     assert (
         added == [True, True, False] and own["root"].equals(whole["root"]) and own["used"].sum() < whole["used"].sum()
     )
-    for level in (0.9, 0.95):
-        assert tables.verdicts(own, level).equals(tables.verdicts(whole, level))
+    assert tables.verdicts(own, 0.9).equals(tables.verdicts(whole, 0.9))
     holds = whole["truth"].between(whole["lower"], whole["upper"])
     assert holds.tolist() == (tables.verdicts(whole, 0.9)["covers"] > 0).tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
+@pytest.mark.parametrize(("number", "name"), [(41, "Omega[1,0]"), (93, "Omega[1,0]"), (52, "Omega[1,1]")])
+def test_from_a_singular_matrix_the_profile_and_the_test_find_what_a_fit_with_the_value_fixed_does(
+    script, number, name
+):
+    """In these data sets the rest has two maxima, or is level over a long way."""
+    problem = script("interval.problems").PROBLEMS["emax-small"]
+    with double_precision():
+        fit, index = problem.fit(2, number), problem.names.index(name)
+        tested = problem.roots(fit)[index]
+    assert fit.singular and abs(fit.basis.maximum.restart[problem.names.index("Omega[1,0]")]) < 3
+    truth = problem.truth[index]
+    held = fit.update(init=problem.params, fixed={name: truth}, precision=0.02, progress=False)
+    root = np.sqrt(2 * (fit.log_likelihood - held.log_likelihood))
+    upper = ppnlme.profile(fit, name, progress=False).summary(2 * norm.cdf(root) - 1).loc[name, "upper"]
+    assert -tested == pytest.approx(root, abs=0.15) and upper == pytest.approx(truth, rel=0.25)

@@ -27,6 +27,7 @@ _LOG_REACH, _LINEAR_REACH = 12.0, 1e4  # a factor of 160,000; or so many first s
 _MOST_FAILURES = 4
 _STIFFNESS = 0.4  # the width of the tether, in steps
 _STRANDS = 8  # of the tether, so that it does not look like one subject who outweighs the rest
+_STARTS, _SLACK = 24, 3.0  # points that are tried for a start; and the widths by which it may miss the tether
 _FIRST_NOISE = 0.2
 _ROUNDING = 1e-14  # of a scalar's largest slope; a variance is a sum of squares in which a correlation cancels
 _STILL = 0.02  # of a step: a function that a tether moves less than this is at the end of its range
@@ -245,6 +246,7 @@ def _hold(fit: Fit, last: Stop, start: np.ndarray, own: np.ndarray) -> Stop | No
 def _tether(fit: Fit, last: Stop, start: np.ndarray, scalar: Scalar, end: float, width: float) -> Stop | None:
     tethered, axes = Tethered.of(last.likelihood, scalar, end, width), fit.basis.maximum.axes()
     known = axes.size and not last.held.any()
+    start = _within_tether(tethered, start, last.point)
     solution = _climb(
         fit, tethered, start, metric.with_stiffness(axes, scalar.gradient(start) / width) if known else None, None
     )
@@ -253,6 +255,16 @@ def _tether(fit: Fit, last: Stop, start: np.ndarray, scalar: Scalar, end: float,
     likelihood = copy.copy(last.likelihood)
     likelihood.frames = tethered.frames
     return Stop(solution.optimum.point, solution.held, np.nan, np.nan, None, likelihood)
+
+
+def _within_tether(tethered: Tethered, start: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The start, moved toward the `last` stop until the tether is not far off. From there a climb can run anywhere."""
+    starts, misses = np.linspace(start, last, _STARTS), list[float]()
+    for point in starts:
+        misses.append(abs(tethered.scalar.position(point) - tethered.end) / tethered.width)
+        if misses[-1] <= _SLACK:
+            return point
+    return starts[np.argmax(misses <= np.fmin.reduce(misses) + _SLACK)]
 
 
 def _climb(

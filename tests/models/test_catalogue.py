@@ -246,3 +246,19 @@ def check_forecasts(name):
 @pytest.mark.slow
 def test_forecasts_of_censored_events_agree_with_the_fit():
     check_forecasts("time_to_event")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "parameter"),
+    [("oral_censored", "CL"), ("count", "beta_TRT"), ("ordinal", "slope"), ("time_to_event", "shape")],
+)
+def test_confint_works_for_every_kind_of_outcome(name, parameter):
+    """With this many subjects the root is nearly standard normal, so the interval is nearly Wald's."""
+    fit = fitted(name)
+    result = ppnlme.confint(fit, parameter, replicates=20, max_level=0.95, progress=False)
+    ours, wald = (
+        table.loc[parameter, ["lower", "upper"]].to_numpy(float) for table in (result.summary(), fit.summary())
+    )
+    assert result.settings["scheme"] == "par" and result.calibration.loc[parameter, "used"] == 20
+    assert_allclose(ours, wald, atol=0.2 * np.ptp(wald))

@@ -133,7 +133,8 @@ class Request:
 
     def quantities(self, fit: Fit) -> list[Quantity]:
         parameters, names = fit.basis.program.parameters, fit.basis.layout.names
-        found = [Quantity(names[i], Scalar(parameters, i), parameters.bounds[:, i]) for i in self.parameters]
+        scalars = [Scalar(parameters, index) for index in self.parameters]
+        found = [Quantity(names[scalar.index], scalar, scalar.bounds) for scalar in scalars]
         probes = _probes(fit) if self.derived else np.zeros(0)
         for name, function in self.derived.items():
             values = _at_estimates(fit, name, function)

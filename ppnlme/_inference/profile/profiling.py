@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ppnlme._errors import ConvergenceWarning
 from ppnlme._estimation import Fit, check_fit
 from ppnlme._execution import Outcome, Task, run_tasks
@@ -70,7 +72,8 @@ def profiles(
     settings = {"model": fit.basis.settings["model"], "seed": int(seed), "max_level": max_level}
     if aliases := {alias: name for alias, name in fit.aliases.items() if alias != name and name in names}:
         settings["aliases"] = aliases
-    return Profile(tuple(doubts), settings, as_walks(outcomes, names, fit.basis.scalars.bounds[:, chosen].T))
+    bounds = np.array([Scalar(fit.basis.program.parameters, index).bounds for index in chosen])
+    return Profile(tuple(doubts), settings, as_walks(outcomes, names, bounds))
 
 
 def choose(layout: Layout, parameters: str | Iterable[str] | None) -> list[int]:

@@ -6,6 +6,7 @@ Steps are taken on the scalar's own unconstrained scale, and sized so that the r
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -42,11 +43,13 @@ class Scalar:
     parameters: Parameters
     index: int
 
-    @property
+    @cached_property
     def bounds(self) -> np.ndarray:
-        return self.parameters.bounds[:, self.index]
+        entry, place = self.parameters.layout.find(self.parameters.layout.names[self.index])
+        positive = entry.form == "cholesky" and place is not None and place[-1] == place[-2]
+        return np.maximum(self.parameters.bounds[:, self.index], 0.0 if positive else -np.inf)
 
-    @property
+    @cached_property
     def scales(self) -> Scales:
         return Scales(*self.bounds)
 
@@ -70,8 +73,9 @@ class Scalar:
         return slopes > _ROUNDING * slopes.max(initial=0.0)
 
     def is_coordinate(self, own: np.ndarray) -> bool:
-        """Whether holding its `own` coordinates is the same as holding it."""
-        return bool(own.sum() == 1) and not self.derived
+        """Whether holding its `own` coordinates is the same as holding it. An entry that another determines, as the
+        diagonal of a correlation's Cholesky factor is, need not rise with that one's coordinate."""
+        return not self.derived and self.parameters.owners[own].tolist() == [self.index]
 
 
 class Tethered(Likelihood):

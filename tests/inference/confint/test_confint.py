@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from linear_models import fitted, log_likelihoods, one_way, responses
+from linear_models import DESIGN, fitted, log_likelihoods, one_way, responses
 from scipy import optimize, stats
 from small_fits import survey, survey_fit
 
@@ -123,6 +123,25 @@ def test_covariances_and_correlations_also_of_a_singular_matrix(name):
             root = exact_root(name, held, [10.0, 2.0, 1.5, 0.8, 0.5])
             assert root == pytest.approx(abs(accepted(result, label)[side]), abs=0.08)
     assert table.loc["rho", "upper"] == 1 if name == "parallel" else table.loc["rho", "upper"] < 1
+
+
+def by_factor(t, y=None):
+    sd = numpyro.param("sd", np.ones(2), constraint=dist.constraints.positive)
+    factor = numpyro.param("L", np.eye(2), constraint=dist.constraints.corr_cholesky)
+    own = numpyro.sample(
+        "own", dist.MultivariateNormal(numpyro.param("mean", np.ones(2)), scale_tril=sd[:, None] * factor)
+    )
+    sigma = numpyro.param("sigma", 1.0, constraint=dist.constraints.positive)
+    numpyro.sample("obs", dist.Normal(own[0] + own[1] * t, sigma), obs=y)
+
+
+@pytest.mark.slow
+def test_the_diagonal_of_a_correlations_factor_reaches_one_where_the_correlation_may_be_zero():
+    fit = ppnlme.fit(by_factor, DESIGN.assign(y=responses("line").ravel()), progress=False)
+    table = ppnlme.profile(fit, ["L[1,0]", "L[1,1]"], progress=False).summary(0.99)[LIMITS]
+    low, high = table.loc["L[1,0]"]
+    assert -high < low < 0 and table.loc["L[1,1]"].tolist() == pytest.approx([np.sqrt(1 - high**2), 1], abs=0.01)
+    assert confint(fit, "L[1,1]").summary(0.99).loc["L[1,1]", "upper"] == 1
 
 
 def test_a_row_does_not_depend_on_the_others_nor_on_the_workers():

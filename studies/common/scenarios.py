@@ -109,7 +109,8 @@ def plain(*names: str) -> dict[str, tuple[str, Mapping[str, Any]]]:
 
 # The textbook conjugate prior: inverse Wishart, with an identity scale and one more degree of freedom than rows.
 CONJUGATE = {"omega2_E0": dist.InverseGamma(1.0, 0.5), "Omega": dist.InverseWishart(3.0, np.eye(2))}
-# By default, chains that mix slowly run on for up to eight times as long. A study fixes their cost, and counts them.
+# The posterior has its defaults in these scenarios, and in the others NUTS without thinning, which fixes its cost.
+WITH_DEFAULTS = ("emax-sparse-0.1", "emax-rich-0.5")
 CHAINS: Mapping[str, Any] = {"chains": 4, "thin": 1}
 
 
@@ -117,7 +118,7 @@ def _runs(scenario: Scenario) -> list[Run]:
     size = 200 if scenario.group in ("rich", "beyond") else 100
     parts = [("", plain("linearised", "observed", "sandwich", "case", "par", "np", "cnp"), size)]
     if scenario.group == "rich" or (scenario.group == "sparse" and scenario.sigma == 0.1):
-        parts.append(("-bayes", {"bayes": ("bayes", CHAINS)}, 100))
+        parts.append(("-bayes", {"bayes": ("bayes", {"chains": 4} if scenario.name in WITH_DEFAULTS else CHAINS)}, 100))
     if scenario.name == "emax-rich-0.1":
         parts.append(("-within", {"cnp within": ("cnp", {"within_subject": True})}, size))
     if scenario.name == "emax-small":

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common.scenarios import PAPER, Scenario
+from common.scenarios import PAPER, WITH_DEFAULTS, Scenario
 from scipy.stats import t
 
 from paper.chains import FAILURES
@@ -60,9 +60,10 @@ def posteriors(metrics: pd.DataFrame) -> pd.DataFrame:
     runs = tests.assign(coverage=100 * tests["coverage"], **failures).groupby(["scenario", "method"], observed=True)
     counts = {"K": ("K", "max"), "failed": ("failed", "max"), "warned": ("doubtful", "max")}
     counts |= {heading: (column, "max") for column, heading in FAILURES.items()}
-    return runs.agg(
-        **counts, mean=("coverage", "mean"), lowest=("coverage", "min"), missed=("missed", "sum")
-    ).reset_index()
+    table = runs.agg(**counts, mean=("coverage", "mean"), lowest=("coverage", "min"), missed=("missed", "sum"))
+    table = table.reset_index()
+    table.insert(2, "sampler", ["default" if name in WITH_DEFAULTS else "NUTS" for name in table["scenario"]])
+    return table
 
 
 def findings(metrics: pd.DataFrame, facts: list[dict[str, Any]]) -> dict[str, pd.DataFrame]:

@@ -1,7 +1,7 @@
 """How often does `ppnlme.confint` hold the truth? With no options, this runs the whole study, or what is left of it.
 
-The scenarios take turns, a few data sets at a time. Each turn is added to the records in results/interval/, from which
-the same command carries on, and the tables there and in docs/confint.md are brought up to date.
+The scenarios take turns, a tenth of their data sets at a time. Each turn is added to the records in results/interval/,
+from which the same command carries on, and the tables there and in docs/confint.md are brought up to date.
 """
 
 import itertools
@@ -20,7 +20,7 @@ import ppnlme
 RESULTS = STUDIES / "results" / "interval"
 PAGES = (STUDIES.parent / "docs" / "confint.md", RESULTS / "README.md")
 TUNING_SEED, SEED = 1, 2  # the first chose the method, so its coverage would flatter
-WHOLE_RUNS, CANDIDATES, TURN = 10, 150, 20
+WHOLE_RUNS, CANDIDATES, TURNS = 10, 150, 10
 KINDS = ("test", "whole", "candidates")
 
 
@@ -58,14 +58,14 @@ def main(
         else datasets
         for name, kind in itertools.product(scenarios or PROBLEMS, kinds)
     }
-    summarise(out)
     with warnings.catch_warnings(action="ignore", category=ppnlme.ConvergenceWarning):
-        for reached, (name, kind) in itertools.product(range(TURN, max(wanted.values()) + TURN, TURN), wanted):
-            seed, count = TUNING_SEED if kind == "candidates" else SEED, min(reached, wanted[name, kind])
-            # A whole run is timed, so it has the process to itself.
-            if extend(out / f"seed-{seed}", PROBLEMS[name], kind, seed, count, 1 if kind == "whole" else workers):
-                click.echo(f"{name}, {kind}: {count} data sets")
-                summarise(out)
+        for turn in range(1, TURNS + 1):
+            for (name, kind), whole in wanted.items():
+                seed, count = TUNING_SEED if kind == "candidates" else SEED, -(-whole * turn // TURNS)
+                # A whole run is timed, so it has the process to itself.
+                if extend(out / f"seed-{seed}", PROBLEMS[name], kind, seed, count, 1 if kind == "whole" else workers):
+                    click.echo(f"{name}, {kind}: {count} data sets")
+            summarise(out)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from ppnlme._simulation import on_design
 from ppnlme._study.trials import simulated_table
 
 PRECISION = 0.1  # of a fit and of the climb at the true value, in standard errors
+_SPARSE_HILL_PRECISION = 0.2  # of its fit, whose standard errors would otherwise take most of the time
 _HEIGHT_ERROR = 0.15
 
 
@@ -35,6 +36,7 @@ class Problem:
     datasets: int = 400  # in a whole study
     generator: Callable[..., None] | None = None
     pooled: bool = False  # its replicates are so slow that the data sets share one calibration
+    precision: float = PRECISION  # of its fits
 
     @property
     def subjects(self) -> int:
@@ -68,7 +70,9 @@ class Problem:
     def fit(self, seed: int, number: int) -> Fit:
         """It starts at the true values. Its own seed is also that of its intervals."""
         own = int(random_stream(seed, self.name, number).integers(2**53))
-        return fit_program(self.template.with_table(simulated_table(self.source, own)), precision=PRECISION, seed=own)
+        return fit_program(
+            self.template.with_table(simulated_table(self.source, own)), precision=self.precision, seed=own
+        )
 
     def roots(self, fit: Fit) -> np.ndarray:
         """By the code that finds a replicate's roots, with more care."""
@@ -83,9 +87,9 @@ class Problem:
         return np.array([peak.root(scalar, hypothesis, rng).root for scalar in self.scalars])
 
 
-def _from_the_paper(name: str, title: str, datasets: int = 400, pooled: bool = False) -> Problem:
+def _from_the_paper(name: str, title: str, datasets: int = 400, **more: Any) -> Problem:
     scenario = SCENARIOS[name]
-    return Problem(name, title, scenario.model, scenario.design, scenario.params, datasets, scenario.generator, pooled)
+    return Problem(name, title, scenario.model, scenario.design, scenario.params, datasets, scenario.generator, **more)
 
 
 _ORAL = {"ka": 1.6, "V": 32.0, "CL": 2.75, "omega2_ka": 0.4, "omega2_V": 0.02, "omega2_CL": 0.07, "sigma": 0.7}
@@ -113,6 +117,6 @@ PROBLEMS = {
         _from_the_paper("emax-rich-0.5", "Rich Emax, σ = 0.5"),
         _from_the_paper("hill-rich-0.5", "Rich Hill, σ = 0.5", pooled=True),
         _from_the_paper("emax-sparse-0.1", "Sparse Emax, σ = 0.1", 200),
-        _from_the_paper("hill-sparse-0.1", "Sparse Hill, σ = 0.1", 200, pooled=True),
+        _from_the_paper("hill-sparse-0.1", "Sparse Hill, σ = 0.1", 200, pooled=True, precision=_SPARSE_HILL_PRECISION),
     )
 }

@@ -18,7 +18,7 @@ from ppnlme._execution import Task
 from ppnlme._inference.common import stacked
 from ppnlme._inference.confint import calibrated, calibrated_limits
 from ppnlme._inference.confint.calibration import Calibration, calibrate
-from ppnlme._inference.confint.contradiction import FEWEST_SUBJECTS, scatter_of, widening_of
+from ppnlme._inference.confint.contradiction import FEWEST_SUBJECTS, SUSPECT, scatter_of, widening_of
 from ppnlme._inference.confint.replicates import Calibrator, replicates_for
 from ppnlme._runtime import double_precision
 
@@ -26,6 +26,7 @@ LEVELS = (0.9, 0.95)
 _ACCEPTED = 1.0  # a smaller root is accepted without replicates: only a mean beyond ±0.64 could reject it
 _FIRST_STAGE = 14  # replicates; each later stage doubles them
 _SETTLED = 1.25  # times the error with which a stage predicts the whole calibration
+_CLEAR_EXCESS = 0.4  # from the threshold; the first few replicates give it with an error of about 0.25
 _LEAST_ERROR = 0.5  # of one replicate, since few replicates may understate their own
 
 
@@ -53,12 +54,9 @@ class Trials:
 
     def _test(self, fit: Fit, roots: np.ndarray) -> dict[str, Any]:
         calibrator = Calibrator(fit, self.problem.scalars, "par", fit.settings["seed"])
-        count = UNFITTED if self.problem.pooled else replicates_for(fit.basis.program)
-        found = {"widening": np.ones(len(roots)), "warned": np.nan}
+        count, found = replicates_for(fit.basis.program), {"widening": np.ones(len(roots)), "warned": np.nan}
         if self.problem.subjects >= FEWEST_SUBJECTS:
-            unfitted = stacked([calibrator(number, np.zeros(len(roots), bool)) for number in range(count)])
-            parts = fit, "par", calibrator.observed(), unfitted
-            found = {"widening": widening_of(*parts), "warned": int(scatter_of(*parts).certain.any())}
+            found = _contradiction(calibrator, count)
         first = calibrator(0)  # for the calibration that is pooled over the data sets
         found |= {f"par_{name}": first[name].astype(float) for name in REPLICATE}
         if self.problem.pooled:
@@ -73,7 +71,7 @@ class Trials:
 
     def _whole(self, fit: Fit) -> dict[str, Any]:
         started = time.process_time()
-        result = calibrated(fit, seed=fit.settings["seed"], workers=1, progress=False)
+        result = calibrated(fit, max_level=LEVELS[-1], seed=fit.settings["seed"], workers=1, progress=False)
         found: dict[str, Any] = {"seconds": time.process_time() - started, "truth": self.problem.truth}
         table, curves = result.summary(LEVELS[0]), result.curves
         plain = curves.assign(root_mean=0 * curves["root_mean"]).assign(
@@ -82,6 +80,17 @@ class Trials:
         found |= {name: table[name].to_numpy() for name in ("lower", "upper", "lower_mcse", "upper_mcse")}
         found |= dict(zip(("profile_lower", "profile_upper"), calibrated_limits(plain, LEVELS[0]), strict=True))
         return found | {name: column.to_numpy() for name, column in result.calibration.items()}
+
+
+def _contradiction(calibrator: Calibrator, count: int) -> dict[str, Any]:
+    """The replicates need no fit for this, and the first few mostly tell whether the data are suspect."""
+    drawn, none = list[dict[str, Any]](), np.zeros(len(calibrator.scalars), bool)
+    for stage in (min(UNFITTED, count), count):
+        drawn += [calibrator(number, none) for number in range(len(drawn), stage)]
+        parts = calibrator.fit, "par", calibrator.observed(), stacked(drawn)
+        if abs(np.nanmax(scatter_of(*parts).excess) - SUSPECT) > _CLEAR_EXCESS:
+            break
+    return {"widening": widening_of(*parts), "warned": int(scatter_of(*parts).certain.any())}
 
 
 def _until_settled(

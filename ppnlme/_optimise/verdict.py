@@ -121,6 +121,9 @@ def _ridges(candidate: Candidate) -> Verdict:
                 verdict.failures.append(Failure.JUMP)
 
     cancelling = find_ridges(objective, candidate.inside, ~silent, units, candidate.held | ~guess.any(axis=1))
+    # A correlation that a small variance has all but silenced nearly cancels that variance, though the data tell both.
+    muffled = candidate.alone & (objective.ends == 2)
+    cancelling = [ridge for ridge in cancelling if not (muffled[ridge.pivot] and ridge.blur > _ROUGH_RIDGE)]
     free = ~(candidate.held | candidate.silenced | pivots(cancelling, size))
     for ridge in cancelling:
         axes = metric.best_guess(at, guess, free, units)

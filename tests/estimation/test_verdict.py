@@ -51,6 +51,16 @@ def test_a_plateau_is_left_for_the_maximum(first_time, factor):
     assert_same(found, fit(decay, data), ["A", "omega", "k", "sigma"])
 
 
+@pytest.mark.slow
+def test_a_fit_whose_last_search_still_found_more_has_not_converged(monkeypatch):
+    data = ppnlme.simulate(decay, pd.DataFrame({"id": IDS, "t": np.tile([2.0, 3, 4, 6, 9], SUBJECTS)}))
+    monkeypatch.setattr("ppnlme._estimation.search._starts", lambda _, first, summit: [summit.restart])
+    assert fit(decay, data).converged
+    monkeypatch.setattr("ppnlme._estimation.search.is_higher", lambda *_: True)
+    found = fit(decay, data)
+    assert not found.converged and "still rising" in " ".join(found.warnings)
+
+
 def test_theophylline_keeps_whichever_true_maximum_it_starts_near():
     data = ppnlme.datasets.theophylline()
     usual, flipped = (fit(ppnlme.models.oral, data, init=init) for init in (None, {"ka": 0.08, "V": 2.0}))
@@ -195,11 +205,12 @@ def test_a_variance_of_zero_prints_as_zero():
 
 
 @pytest.mark.slow
-def test_the_correlation_of_a_variance_that_may_be_zero_is_no_ridge():
-    """The variance of ED50 is 0.06 at the maximum, and hardly less likely at 0, where any correlation fits as well."""
+@pytest.mark.parametrize(("scenario", "number"), [("emax-rich-0.3", 0), ("emax-rich-0.5", 7)])
+def test_the_correlation_of_a_variance_that_may_be_zero_is_no_ridge(scenario, number):
+    """The variance of ED50 is small at the maximum, and hardly less likely at 0, where any correlation fits as well."""
     from posterior.designs import scenario_fit
 
     with warnings.catch_warnings(action="ignore"):
-        fit = scenario_fit("emax-rich-0.3", 0)
+        fit = scenario_fit(scenario, number)
     assert fit.converged and not fit.unidentified
     assert np.all(fit.summary().loc[["Emax", "ED50"], "rse"].between(10, 30))

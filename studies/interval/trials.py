@@ -24,7 +24,7 @@ from ppnlme._runtime import double_precision
 
 LEVELS = (0.9, 0.95)
 _ACCEPTED = 1.0  # a smaller root is accepted without replicates: only a mean beyond ±0.64 could reject it
-_FIRST_STAGE = 14  # replicates; each later stage doubles them
+_FIRST_STAGE = 12  # replicates; each later stage doubles them
 _SETTLED = 1.25  # times the error with which a stage predicts the whole calibration
 _CLEAR_EXCESS = 0.4  # from the threshold; the first few replicates give it with an error of about 0.25
 _LEAST_ERROR = 0.5  # of one replicate, since few replicates may understate their own

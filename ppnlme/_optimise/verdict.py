@@ -29,6 +29,7 @@ _STRONG = 0.05  # a standard error, in units, over which the function is a parab
 _BLUR_OF_DIFFERENCES = 0.01
 _ROUGH_RIDGE = 0.02  # its blur; Monte Carlo error leaves a true ridge far less
 _CANCELLED = 0.03  # the share of a score that the error of a measured direction leaves
+_VANISHED = 5.0  # on a logarithm: a factor of 150
 _TOLERATED_ERROR = 0.15  # of the curvature
 _TOLERATED_MISMATCH = 0.3
 
@@ -193,12 +194,18 @@ def _weak_directions(candidate: Candidate, verdict: Verdict) -> Verdict:
         verdict = _refuted(verdict, walks, pivot, asymptotes=not alone and candidate.shows_ridges)
         if verdict.higher is not None or verdict.asymptote:
             break
-        if sum(found.course is Course.STAYS for found in walks) > alone:
+        if sum(found.course is Course.STAYS for found in walks) > alone and not _loses_a_scale(candidate, pivot, walks):
             verdict.ridges.append(candidate.ridge(pivot, direction))
             verdict = verdict._replace(axes=metric.holding(verdict.axes, np.arange(len(direction)) == pivot))
         vanishes |= alone and any(found.course is Course.STAYS for found in walks)
         falling += all(found.course is Course.FALLS for found in walks)
     return verdict
+
+
+def _loses_a_scale(candidate: Candidate, pivot: int, walks: list[Walk]) -> bool:
+    """Whether a correlation stayed level only because a weak variance went to 0 on the way."""
+    ends, weak = candidate.objective.ends, candidate.alone & (candidate.objective.ends == 1)
+    return ends[pivot] == 2 and any(np.any(weak & (found.end < candidate.at.point - _VANISHED)) for found in walks)
 
 
 def _faults(information: Information) -> list[Failure]:

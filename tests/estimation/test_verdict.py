@@ -205,7 +205,7 @@ def test_a_variance_of_zero_prints_as_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "number"), [("emax-rich-0.3", 0), ("emax-rich-0.5", 7)])
+@pytest.mark.parametrize(("scenario", "number"), [("emax-rich-0.3", 0), ("emax-rich-0.3", 17), ("emax-rich-0.5", 7)])
 def test_the_correlation_of_a_variance_that_may_be_zero_is_no_ridge(scenario, number):
     """The variance of ED50 is small at the maximum, and hardly less likely at 0, where any correlation fits as well."""
     from posterior.designs import scenario_fit

@@ -4,6 +4,7 @@ from ppnlme._estimation.conditional import Paths, conditional_draws, conditional
 from ppnlme._estimation.findings import named, on_boundary
 from ppnlme._estimation.fitting import PRECISION, check_precision, fit, fit_program
 from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, from_chunks, reseated, to_chunks
+from ppnlme._estimation.matrices import widened
 from ppnlme._estimation.refit import Refitter
 from ppnlme._estimation.result import Fit, check_fit, wald_table
 from ppnlme._estimation.search import estimate
@@ -30,4 +31,5 @@ __all__ = [
     "run_chains",
     "to_chunks",
     "wald_table",
+    "widened",
 ]

@@ -37,6 +37,7 @@ class Problem:
     generator: Callable[..., None] | None = None
     pooled: bool = False  # its replicates are so slow that the data sets share one calibration
     precision: float = PRECISION  # of its fits
+    skipped: int = 0  # data sets, which helped to choose the method for few subjects
 
     @property
     def subjects(self) -> int:
@@ -69,7 +70,7 @@ class Problem:
 
     def fit(self, seed: int, number: int) -> Fit:
         """It starts at the true values. Its own seed is also that of its intervals."""
-        own = int(random_stream(seed, self.name, number).integers(2**53))
+        own = int(random_stream(seed, self.name, self.skipped + number).integers(2**53))
         return fit_program(
             self.template.with_table(simulated_table(self.source, own)), precision=self.precision, seed=own
         )
@@ -103,13 +104,14 @@ _VISITS = pd.DataFrame(
 PROBLEMS = {
     problem.name: problem
     for problem in (
-        _from_the_paper("emax-small", "Emax, 12 subjects"),
+        _from_the_paper("emax-small", "Emax, 12 subjects", skipped=200),
         Problem(
             "oral-small",
             "Oral PK, 12 subjects",
             ppnlme.models.oral,
             ppnlme.datasets.theophylline().drop(columns="DV"),
             _ORAL,
+            skipped=200,
         ),
         Problem("binary", "Binary, 40 subjects", ppnlme.models.binary, _VISITS, _BINARY),
         _from_the_paper("emax-heavy-tails", "Rich Emax, heavy tails"),

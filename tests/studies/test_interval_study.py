@@ -1,5 +1,7 @@
 """The study of `confint`: its scoring, its shortcut, and the tables of the manual."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,7 +48,7 @@ def test_from_a_singular_matrix_the_profile_and_the_test_find_what_a_fit_with_th
     script, number, name
 ):
     """In these data sets the rest has two maxima, or is level over a long way."""
-    problem = script("interval.problems").PROBLEMS["emax-small"]
+    problem = replace(script("interval.problems").PROBLEMS["emax-small"], skipped=0)
     with double_precision():
         fit, index = problem.fit(2, number), problem.names.index(name)
         tested = problem.roots(fit)[index]

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ppnlme._errors import ModelError
-from ppnlme._estimation import Fit, Likelihood, Refitter
+from ppnlme._estimation import Fit, Likelihood, Refitter, widened
 from ppnlme._execution import Task
 from ppnlme._inference.bootstrap import Case, Parametric, Scheme, likelihood_of_sample, loses_a_parameter
 from ppnlme._inference.common import coordinate_sizes, effort_within, likelihood_of
+from ppnlme._inference.confint.contradiction import FEWEST_SUBJECTS
 from ppnlme._inference.confint.quantities import Request, tested
 from ppnlme._inference.confint.roots import Hypothesis, Peak, Root, is_at_end
 from ppnlme._inference.profile import Scalar
@@ -19,6 +20,7 @@ from ppnlme._program import Program
 from ppnlme._runtime import double_precision, random_stream
 
 _PRECISION = 0.25  # of a replicate's climbs, in standard errors; `Peak` makes up for most of what they leave
+_PEAK_PRECISION = 0.12  # with few subjects the metric is too rough for that, and every deviance would be 0.03 too small
 _HEIGHT_ERROR = 0.3  # of a replicate's log-likelihood, of which a deviance keeps little
 _MOST_EFFORT = THOROUGH + 2
 # A replicate takes a climb for each parameter, and so a model with many gets fewer: the work over their number squared.
@@ -41,13 +43,26 @@ def replicates_for(program: Program) -> int:
 def origin_of(fit: Fit, scheme: str) -> Hypothesis:
     """The truth of the replicates. A model on a boundary would say nothing of the values inside, so it is moved off."""
     maximum, pivots = fit.basis.maximum, fit.basis.maximum.pivots()
-    known = maximum.axes()
+    known, parameters, inside = maximum.axes(), fit.basis.program.parameters, maximum.restart
     unknown = ~(known.any(axis=1) | pivots)
     axes = np.hstack([known, np.diag(coordinate_sizes(fit))[:, unknown]])
-    reach = np.minimum(
-        metric.standard_errors(axes), np.where(fit.basis.program.parameters.ends, maximum.reach(), np.inf)
-    )
-    return Hypothesis(maximum.restart if scheme == "par" else maximum.point, maximum.restart, axes, pivots, reach)
+    if scheme == "par" and (wider := _with_wider_matrices(fit)) is not None:
+        there, here = (parameters.jacobian(point)[parameters.owners] for point in (wider, inside))
+        for _, span in parameters.matrices:  # their entries keep their standard errors
+            axes[span] = np.linalg.lstsq(there[span, span], here[span, span] @ axes[span], 0.0)[0]
+        inside = wider
+    reach = np.minimum(metric.standard_errors(axes), np.where(parameters.ends, maximum.reach(), np.inf))
+    return Hypothesis(inside if scheme == "par" else maximum.point, inside, axes, pivots, reach)
+
+
+def _with_wider_matrices(fit: Fit) -> np.ndarray | None:
+    """With few subjects a covariance matrix is never far from singular. An estimate that is too small cramps its
+    replicates, whose roots then lack the shift that they have at the upper limits, where the calibration is needed."""
+    program, restart = fit.basis.program, fit.basis.maximum.restart
+    if program.subjects >= FEWEST_SUBJECTS or fit.unidentified or not program.parameters.matrices:
+        return None
+    inside = likelihood_of(fit, random_stream(0, "origin")).evaluate(restart, THOROUGH)
+    return widened(program.parameters, inside, restart, np.ones(len(restart), bool))
 
 
 class Calibrator:
@@ -61,14 +76,20 @@ class Calibrator:
         basis, program = fit.basis, fit.basis.program
         self.fit, self.scalars, self.scheme, self.seed = fit, scalars, scheme, seed
         self.origin, self._frames = origin_of(fit, scheme), basis.frames()
-        self.refit = Refitter(program, basis.anchor, _PRECISION, bool(fit.unidentified))
+        self._settings = replace(
+            Refitter(program, basis.anchor, _PRECISION, bool(fit.unidentified)).settings, yardstick=None
+        )
+        precision = _PRECISION if program.subjects >= FEWEST_SUBJECTS else _PEAK_PRECISION
+        self._refit = Refitter(program, basis.anchor, precision, bool(fit.unidentified))
         truth, rng = program.parameters.values(self.origin.point), random_stream(seed, "confint")
         self.draw: Scheme = Parametric(truth) if scheme == "par" else Case(basis.table.strata([]))
         self._effort = min(effort_within(fit, _HEIGHT_ERROR, rng)[0], _MOST_EFFORT)
         own = [Scalar(program.parameters, index) for index in range(len(basis.layout.names))]
         self._directions, self._own_directions = self._directions_of(scalars), self._directions_of(own)
         scores = basis.anchor.scores
-        if basis.maximum.held.any():  # on a boundary the scores vanish
+        if basis.maximum.held.any() or np.any(
+            self.origin.inside != basis.maximum.restart
+        ):  # on a boundary the scores vanish
             likelihood = likelihood_of(fit, random_stream(seed, "confint"))
             scores = likelihood.evaluate(self.origin.inside, self._effort).scores
         self._scores = scores - scores.mean(axis=0)
@@ -126,13 +147,13 @@ class Calibrator:
     @np.errstate(all="ignore")
     def _peak(self, likelihood: Likelihood, members: np.ndarray | None) -> Peak | None:
         try:
-            (optimum, held, _), _ = self.refit(likelihood, members)
+            (optimum, held, _), _ = self._refit(likelihood, members)
         except np.linalg.LinAlgError:
             return None
         if optimum.failure:
             return None
-        axes, settings = metric.holding(optimum.axes, self.origin.pivots), replace(self.refit.settings, yardstick=None)
-        return Peak.of(likelihood, optimum.point, held, axes, settings, self._effort)
+        axes = metric.holding(optimum.axes, self.origin.pivots)
+        return Peak.of(likelihood, optimum.point, held, axes, self._settings, self._effort)
 
 
 @dataclass(frozen=True)

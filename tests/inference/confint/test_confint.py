@@ -13,7 +13,8 @@ from scipy import optimize, stats
 from small_fits import survey, survey_fit
 
 import ppnlme
-from ppnlme._inference.confint.replicates import Calibrator
+from ppnlme._inference.confint.replicates import Calibrator, origin_of
+from ppnlme._runtime import double_precision
 
 LIMITS = ["lower", "upper"]
 DERIVED = {
@@ -123,6 +124,17 @@ def test_covariances_and_correlations_also_of_a_singular_matrix(name):
             root = exact_root(name, held, [10.0, 2.0, 1.5, 0.8, 0.5])
             assert root == pytest.approx(abs(accepted(result, label)[side]), abs=0.08)
     assert table.loc["rho", "upper"] == 1 if name == "parallel" else table.loc["rho", "upper"] < 1
+
+
+@pytest.mark.slow
+def test_with_few_subjects_a_singular_matrix_is_calibrated_from_a_wider_one():
+    fit = fitted("parallel")
+    with double_precision():
+        par, case = (fit.basis.program.parameters.values(origin_of(fit, x).point)["Omega"] for x in ("par", "case"))
+    np.testing.assert_allclose(case, fit.estimates["Omega"])
+    assert fit.singular and np.linalg.eigvalsh(par - case).min() > 0
+    # A variance from 12 subjects has a relative standard error of about 0.4.
+    assert np.all((np.diag(par) > 1.1 * np.diag(case)) & (np.diag(par) < 2 * np.diag(case)))
 
 
 def by_factor(t, y=None):

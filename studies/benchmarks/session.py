@@ -105,6 +105,15 @@ class Session:
             found[name] = count / seconds(partial(run, replicates=count))
         return found
 
+    def bootstraps(self) -> Figures:
+        """A first fit and then each scheme, compilation included, with the replicates that failed."""
+        found, count = self.first(), self.case["replicates"]
+        for name in SCHEMES:
+            began = time.process_time()
+            boot = self.ppnlme.bootstrap(self.last, name, replicates=count, workers=1, progress=False)
+            found |= {name: time.process_time() - began, f"{name}_failed": int(sum(boot.replicates["status"] != "ok"))}
+        return found | {"replicates": count}
+
     def cores(self) -> Figures:
         """By the clock on the wall, once compiled."""
         self.fit(precision=1)

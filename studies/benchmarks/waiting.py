@@ -70,7 +70,7 @@ CASES = {
     "10000_subjects": Case("hill", partial(_simulated, "hill_rich", 100), {}, ("E0",), 2),
     "mavoglurant_whole": _public("mavoglurant", "CL V Q Vp", 4),
     "michaelis_menten_whole": _public("oral_1cptmm", "V ka Vmax Km", 2),
-    "warfarin": _public("warfarin", "CL V", 4),
+    "warfarin": _public("warfarin", "CL V", 2),
 }
 _SMALL = ("hill_rich", "phenobarbital")
 # Each row, with the cases that it takes unless others are asked for.
@@ -82,6 +82,7 @@ ROWS = {
     "after": (*PEER, *_SMALL),
     "seeds": ("michaelis_menten",),
     "replicates": (*SIMULATED, *PEER),
+    "bootstraps": ("warfarin", "michaelis_menten_whole"),
     "cores": ("10000_subjects",),
 }
 
@@ -108,6 +109,8 @@ def measure(row: str, name: str, checkout: Path, data: Path) -> Figures:
         if row == "imports":
             return _imports(python)
         CASES[name].table(data).to_csv(folder / "table.csv", index=False)
+        if row == "bootstraps":
+            return session(row)
         if row == "cores":
             one, two = (session(row, cores=count) for count in (1, 2))
             found = {"one": one["seconds"], "two": two["seconds"], "speed_up": one["seconds"] / two["seconds"]}

@@ -67,6 +67,7 @@ def confint(
     - The SD of the replicates' r is taken as 1 if it is less.
     - If the estimate is on a boundary, so is the limit on that side, and the replicates are simulated from about a
       standard error inside. The r of a replicate on a boundary counts as censored.
+    - With under 20 subjects, they are simulated with each covariance matrix a standard error wider in every direction.
     - A replicate is `cramped` if the row is not on a boundary, but its matrix is singular or a parameter that it is
       derived from is on one. If over a fifth are, neither limit is shorter than the plain profile's.
     - If the likelihood never falls far enough, the limit is the end of the range, which may be infinite. If the profile

@@ -69,8 +69,12 @@ def _many_effects_fit(effects: int) -> ppnlme.Fit:
 
 
 def speed() -> Work:
-    """Both samplers on the same fit. On sparse data NUTS is not thinned, which would only cost more."""
-    sparse = {f"{model}-sparse-0.1": {"thin": 1} for model in ("emax", "hill")}
+    """Both samplers on the same fit. Where NUTS is slow it is not thinned, which would only cost more. With 25 effects
+    it would still take 20 minutes, so there it runs one short chain, with the same share of warm-up."""
+    sparse = [f"{model}-sparse-0.1" for model in ("emax", "hill")]
+    shorter = {name: {"thin": 1} for name in sparse} | {
+        "25 effects": {"thin": 1, "chains": 1, "draws": 200, "warmup": 100}
+    }
     cases: dict[str, Callable[[], ppnlme.Fit]] = {
         **{name: functools.partial(scenario_fit, name, 0) for name in sparse},
         "theophylline": theophylline_fit,
@@ -81,7 +85,7 @@ def speed() -> Work:
 
     def row(name: str) -> Row:
         fit = cases[name]()
-        nuts, marginal = sampled(fit, sampler="nuts", **sparse.get(name, {}))[1], sampled(fit, sampler="marginal")[1]
+        nuts, marginal = sampled(fit, sampler="nuts", **shorter.get(name, {}))[1], sampled(fit, sampler="marginal")[1]
         return {"nuts": nuts, "marginal": marginal, "auto": choose_sampler("auto", fit.basis.program, False, False)}
 
     for name in cases:

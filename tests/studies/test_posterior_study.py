@@ -30,3 +30,14 @@ def test_the_stored_results_show_the_same_posterior(script):
     )
     assert len(agreement) == 3 and agreement["largest"].max() < 3.5 and agreement["root mean square"].max() < 1.5
     assert calibration["p"].min() > 0.005
+
+
+def test_the_stored_results_are_whole_and_few_have_a_warning(script):
+    study = script("run_posterior")
+    rows = {
+        part: json.loads((study.STUDIES / "results" / "posterior" / f"{part}.json").read_text())
+        for part in ("scenarios", "speed")
+    }
+    assert all(list(own) == [name for name, _ in study.PARTS[part][0]()] for part, own in rows.items())
+    clean = study.tables.scenarios(rows["scenarios"])["no warning"]
+    assert clean.sum() >= 0.95 * len(rows["scenarios"]) and clean.min() >= 17

@@ -74,4 +74,4 @@ def test_bayesian_runs_show_their_failures_and_warnings(script):
     counts = {"interval": "own", "K": 101, "failed": 1, "doubtful": 7, "unmixed": 6, "stuck": 2, "diverged": 3}
     cells = [cell("s", "bayes", 90, 100, **counts), cell("s", "bayes", 60, 100, parameter="sigma", **counts)]
     table = script("paper.findings").posteriors(pd.DataFrame([*cells, cell("s", "cnp", 0, 100, **counts)]))
-    assert table.to_numpy().tolist() == [["s", "bayes", 101, 1, 7, 6, 2, 3, 75, 60, 1]]
+    assert table.to_numpy().tolist() == [["s", "bayes", "NUTS", 101, 1, 7, 6, 2, 3, 75, 60, 1]]

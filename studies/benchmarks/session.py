@@ -105,6 +105,16 @@ class Session:
             found[name] = count / seconds(partial(run, replicates=count))
         return found
 
+    def interval(self) -> Figures:
+        """`confint` beside 2,000 cnp replicates, once compiled."""
+        self.fit()
+        confint, cnp = (
+            partial(x, self.last, workers=1, progress=False) for x in (self.ppnlme.confint, self.ppnlme.bootstrap)
+        )
+        confint(self.case["typical"][0], replicates=20)
+        cnp(replicates=1)
+        return {"confint": seconds(confint), "cnp": seconds(partial(cnp, replicates=2000))}
+
     def bootstraps(self) -> Figures:
         """A first fit and then each scheme, compilation included, with the replicates that failed."""
         found, count = self.first(), self.case["replicates"]

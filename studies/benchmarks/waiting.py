@@ -82,6 +82,7 @@ ROWS = {
     "after": (*PEER, *_SMALL),
     "seeds": ("michaelis_menten",),
     "replicates": (*SIMULATED, *PEER),
+    "interval": ("theophylline", "hill_rich"),
     "bootstraps": ("warfarin", "michaelis_menten_whole"),
     "cores": ("10000_subjects",),
 }

@@ -23,6 +23,7 @@ from ppnlme._runtime import double_precision, random_stream
 from ppnlme._sampling import KERNELS
 
 PRECISION = 0.03
+_RUNAWAY = 45.0  # on a logarithm: a factor of 3e19, which is more than a variance in units of 1e9 needs
 _KERNELS = ("auto", *KERNELS)
 
 
@@ -213,8 +214,13 @@ def fit_program(
         **program.labels.as_settings(),
     }
     outliers = gross_outliers(program, anchor)
-    if outliers and facts.unidentified.any():
-        found = found._replace(summit=found.summit._replace(failures=[*found.summit.failures, Failure.ADRIFT]))
+    far = (parameters.ends == 1) & (point - parameters.point(parameters.starts) > _RUNAWAY)
+    on_plateau = {
+        Failure.ADRIFT: bool(outliers) and facts.unidentified.any(),
+        Failure.RUNAWAY: facts.unidentified[parameters.owners[far]].any(),
+    }
+    failures = [*found.summit.failures, *(failure for failure, holds in on_plateau.items() if holds)]
+    found = found._replace(summit=found.summit._replace(failures=failures))
     return Fit(
         converged=not found.summit.failures,
         log_likelihood=found.log_likelihood,

@@ -214,3 +214,12 @@ def test_the_correlation_of_a_variance_that_may_be_zero_is_no_ridge(scenario, nu
         fit = scenario_fit(scenario, number)
     assert fit.converged and not fit.unidentified
     assert np.all(fit.summary().loc[["Emax", "ED50"], "rse"].between(10, 30))
+
+
+@pytest.mark.slow
+def test_a_proportional_error_that_runs_off_as_the_prediction_vanishes_has_not_converged():
+    from stress.problems import problem
+
+    found = problem(6, 40).fit()
+    assert found.converged == (found.estimates["sigma"] < 10)
+    assert found.converged or "run off onto a plateau" in " ".join(found.warnings)

@@ -36,7 +36,8 @@ def test_the_shortcut_decides_as_whole_runs_do_and_a_run_carries_on(script, tmp_
     assert (
         added == [True, True, False] and own["root"].equals(whole["root"]) and own["used"].sum() < whole["used"].sum()
     )
-    assert tables.verdicts(own, 0.9).equals(tables.verdicts(whole, 0.9))
+    for level in (0.9, 0.95):
+        assert tables.verdicts(own, level).equals(tables.verdicts(whole, level))
     holds = whole["truth"].between(whole["lower"], whole["upper"])
     assert holds.tolist() == (tables.verdicts(whole, 0.9)["covers"] > 0).tolist()
 

@@ -87,9 +87,8 @@ class Calibrator:
         own = [Scalar(program.parameters, index) for index in range(len(basis.layout.names))]
         self._directions, self._own_directions = self._directions_of(scalars), self._directions_of(own)
         scores = basis.anchor.scores
-        if basis.maximum.held.any() or np.any(
-            self.origin.inside != basis.maximum.restart
-        ):  # on a boundary the scores vanish
+        # The fit's scores vanish on a boundary, and do not hold for wider matrices.
+        if basis.maximum.held.any() or np.any(self.origin.inside != basis.maximum.restart):
             likelihood = likelihood_of(fit, random_stream(seed, "confint"))
             scores = likelihood.evaluate(self.origin.inside, self._effort).scores
         self._scores = scores - scores.mean(axis=0)

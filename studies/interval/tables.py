@@ -17,7 +17,7 @@ _VARIANCES = r"omega2.*|Omega\[(\d),\1\]"
 
 
 def pooled(rows: pd.DataFrame, scheme: str = "par") -> pd.DataFrame:
-    """The rows, with the `mean` and `sd` of the root over the replicates of all data sets."""
+    """The rows, with the `mean` and `sd` of the root over the replicates of all data sets. Each keeps its allowance."""
     replicates = {
         name: rows.pivot(index="dataset", columns="parameter", values=f"{scheme}_{name}") for name in REPLICATE
     }
@@ -26,9 +26,8 @@ def pooled(rows: pd.DataFrame, scheme: str = "par") -> pd.DataFrame:
     found = calibrate(
         arrays | {"at_end": arrays["at_end"] == 1, "cramped": np.zeros_like(arrays["side"])}, np.ones(len(names))
     )
-    return rows.assign(
-        **{x: rows["parameter"].map(pd.Series(getattr(found, x), names)) for x in ("mean", "sd", "cramped")}
-    )
+    shared = {x: rows["parameter"].map(pd.Series(getattr(found, x), names)) for x in ("mean", "sd", "cramped")}
+    return rows.assign(**shared | {"mean": shared["mean"] + rows.get("shift", 0.0)})
 
 
 def plain(rows: pd.DataFrame) -> pd.DataFrame:

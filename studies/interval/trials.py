@@ -18,7 +18,7 @@ from ppnlme._execution import Task
 from ppnlme._inference.common import stacked
 from ppnlme._inference.confint import calibrated, calibrated_limits
 from ppnlme._inference.confint.calibration import Calibration, calibrate
-from ppnlme._inference.confint.contradiction import FEWEST_SUBJECTS, SUSPECT, scatter_of, widening_of
+from ppnlme._inference.confint.contradiction import FEWEST_SUBJECTS, SUSPECT, Allowance, allowance_for, scatter_of
 from ppnlme._inference.confint.replicates import Calibrator, replicates_for
 from ppnlme._runtime import double_precision
 
@@ -54,14 +54,15 @@ class Trials:
 
     def _test(self, fit: Fit, roots: np.ndarray) -> dict[str, Any]:
         calibrator = Calibrator(fit, self.problem.scalars, "par", fit.settings["seed"])
-        count, found = replicates_for(fit.basis.program), {"widening": np.ones(len(roots)), "warned": np.nan}
+        count, allowance, warned = replicates_for(fit.basis.program), Allowance.none(len(roots)), np.nan
         if self.problem.subjects >= FEWEST_SUBJECTS:
-            found = _contradiction(calibrator, count)
+            allowance, warned = _contradiction(calibrator, count)
+        found = allowance._asdict() | {"warned": warned}
         first = calibrator(0)  # for the calibration that is pooled over the data sets
         found |= {f"par_{name}": first[name].astype(float) for name in REPLICATE}
         if self.problem.pooled:
             return found
-        calibration = _until_settled(calibrator, [first], roots, np.asarray(found["widening"]), count)
+        calibration = _until_settled(calibrator, [first], roots, allowance, count)
         return found | {
             "mean": calibration.mean,
             "sd": calibration.sd,
@@ -82,24 +83,24 @@ class Trials:
         return found | {name: column.to_numpy() for name, column in result.calibration.items()}
 
 
-def _contradiction(calibrator: Calibrator, count: int) -> dict[str, Any]:
-    """The replicates need no fit for this, and the first few mostly tell whether the data are suspect."""
+def _contradiction(calibrator: Calibrator, count: int) -> tuple[Allowance, int]:
+    """And whether it warns. The replicates need no fit, and the first few mostly tell whether the data are suspect."""
     drawn, none = list[dict[str, Any]](), np.zeros(len(calibrator.scalars), bool)
     for stage in (min(UNFITTED, count), count):
         drawn += [calibrator(number, none) for number in range(len(drawn), stage)]
         parts = calibrator.fit, "par", calibrator.observed(), stacked(drawn)
         if abs(np.nanmax(scatter_of(*parts).excess) - SUSPECT) > _CLEAR_EXCESS:
             break
-    return {"widening": widening_of(*parts), "warned": int(scatter_of(*parts).certain.any())}
+    return allowance_for(*parts), int(scatter_of(*parts).certain.any())
 
 
 def _until_settled(
-    calibrator: Calibrator, drawn: list[dict[str, Any]], roots: np.ndarray, widening: np.ndarray, count: int
+    calibrator: Calibrator, drawn: list[dict[str, Any]], roots: np.ndarray, allowance: Allowance, count: int
 ) -> Calibration:
     undecided, stage = np.abs(roots) > _ACCEPTED, _FIRST_STAGE
     while True:
         drawn += [calibrator(number, undecided) for number in range(len(drawn), stage) if undecided.any()]
-        calibration = calibrate(stacked(drawn), widening)
+        calibration = calibrate(stacked(drawn), *allowance)
         edges, errors = calibration.accepted(LEVELS[0])
         doubt = _SETTLED * np.maximum(errors, _LEAST_ERROR / np.sqrt(stage)) * np.sqrt(1 - stage / count)
         undecided &= np.any(np.abs(roots - edges) < doubt, axis=0) | (calibration.used == 0)

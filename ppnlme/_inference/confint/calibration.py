@@ -45,12 +45,14 @@ class Calibration(NamedTuple):
         return np.where(short, reach, roots), np.where(short, 0.0, np.sqrt(np.maximum(variance, 0.0)))
 
 
-def calibrate(replicates: Mapping[str, np.ndarray], widening: np.ndarray) -> Calibration:
-    """From what `Calibrator` gives, over (replicates, scalars)."""
+def calibrate(
+    replicates: Mapping[str, np.ndarray], widening: np.ndarray, shift: np.ndarray | float = 0.0
+) -> Calibration:
+    """From what `Calibrator` gives, over (replicates, scalars), and an `Allowance`."""
     columns = (replicates[name].T for name in ("side", "deviance", "at_end", "sum", "squares"))
-    moments = np.array([_moments(*own) for own in zip(*columns, strict=True)]).T
+    mean, *moments = np.array([_moments(*own) for own in zip(*columns, strict=True)]).T
     cramped = replicates["cramped"].sum(axis=0) / np.maximum(np.isfinite(replicates["deviance"]).sum(axis=0), 1)
-    return Calibration._make([*moments, widening, cramped])
+    return Calibration._make([mean + shift, *moments, widening, cramped])
 
 
 def _moments(

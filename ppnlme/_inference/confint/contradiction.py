@@ -34,6 +34,17 @@ class Scatter(NamedTuple):
         return (self.excess > _CERTAIN) & (self.ratio > _MATTERS)
 
 
+class Allowance(NamedTuple):
+    """For each scalar that is tested, what the data's own scatter does to the distribution of its root."""
+
+    widening: np.ndarray  # the factor on its SD
+    shift: np.ndarray  # of its mean
+
+    @classmethod
+    def none(cls, scalars: int) -> "Allowance":
+        return cls(np.ones(scalars), np.zeros(scalars))
+
+
 @np.errstate(all="ignore")  # a fixed scalar has no influences
 def scatter_of(
     fit: Fit, scheme: str, observed: Mapping[str, np.ndarray], replicates: Mapping[str, np.ndarray]
@@ -52,12 +63,12 @@ def scatter_of(
     return Scatter(np.sqrt(observed["own_squares"] / squares[usable].mean(axis=0)), excess)
 
 
-def widening_of(
+def allowance_for(
     fit: Fit, scheme: str, observed: Mapping[str, np.ndarray], replicates: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """For each scalar that is tested, the factor on its root's SD. Resampled subjects show the excess already."""
+) -> Allowance:
+    """Resampled subjects need none: they show the excess already."""
     if scheme == "case" or not scatter_of(fit, scheme, observed, replicates).suspect(fit.basis.program.subjects):
-        return np.ones(len(observed["squares"]))
+        return Allowance.none(len(observed["squares"]))
     maximum, squares = fit.basis.maximum, observed["squares"]
     # Influences are scaled by the observed information, where there is one; else the replicates give the expected one.
     regular = not maximum.held.any() and np.isfinite(maximum.covariance).all()
@@ -65,7 +76,10 @@ def widening_of(
         sandwich = np.sqrt(squares / (1.0 if regular else np.nanmean(replicates["squares"], axis=0)))
         # A sum of squares that rests on few subjects has few degrees of freedom (Satterthwaite's). At the usual levels,
         # Student's t then exceeds the normal quantile by about their inverse.
-        return np.fmax(sandwich * (1 + observed["fourth_powers"] / (2 * squares**2)), 1.0)
+        widening = np.fmax(sandwich * (1 + observed["fourth_powers"] / (2 * squares**2)), 1.0)
+        # A sample that lacks the far values of a long tail has both a low estimate and a low sandwich. So a sum that is
+        # divided by its own SD has a mean of minus half its skewness, by the Edgeworth expansion.
+        return Allowance(widening, np.nan_to_num(-widening * observed["cubes"] / squares**1.5 / 2))
 
 
 def contradictions(fit: Fit, scatter: Scatter) -> list[str]:

@@ -15,7 +15,7 @@ from ppnlme._estimation import Fit, check_fit
 from ppnlme._execution import Outcome, Task, check_count, run_tasks
 from ppnlme._inference.common import ALGORITHM, doubts_about, stacked
 from ppnlme._inference.confint.calibration import FEWEST_ROOTS, Calibration, calibrate
-from ppnlme._inference.confint.contradiction import contradictions, scatter_of, suspicions, widening_of
+from ppnlme._inference.confint.contradiction import allowance_for, contradictions, scatter_of, suspicions
 from ppnlme._inference.confint.quantities import Derivations, Quantity, Request, tested
 from ppnlme._inference.confint.replicates import Calibrator, Replicates, replicates_for, scheme_for
 from ppnlme._inference.confint.result import ConfidenceIntervals
@@ -113,7 +113,7 @@ def calibrated(
     drawn = stacked(run_tasks(job, count, identity=identity, label="calibration", **options))
     calibrator = Calibrator(fit, scalars, scheme, seed)
     observed = calibrator.observed()
-    calibration = calibrate(drawn, widening_of(fit, scheme, observed, drawn))
+    calibration = calibrate(drawn, *allowance_for(fit, scheme, observed, drawn))
 
     # Other replicates or another level call for other walks, which get a folder of their own within the checkpoint.
     if options.get("checkpoint") is not None:

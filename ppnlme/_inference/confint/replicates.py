@@ -109,9 +109,9 @@ class Calibrator:
 
     def observed(self) -> dict[str, np.ndarray]:
         """The influences of the fit's own subjects."""
-        return self._influences(self._scores) | {
-            "fourth_powers": np.sum((self._scores @ self._directions) ** 4, axis=0)
-        }
+        influences = self._scores @ self._directions
+        powers = {"cubes": np.sum(influences**3, axis=0), "fourth_powers": np.sum(influences**4, axis=0)}
+        return self._influences(self._scores) | powers
 
     def _influences(self, scores: np.ndarray) -> dict[str, np.ndarray]:
         """For the scalars that are tested, and for all of the model's own, by which its distributions are judged."""

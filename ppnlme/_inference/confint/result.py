@@ -77,7 +77,7 @@ class ConfidenceIntervals(Result):
     def calibration(self) -> pd.DataFrame:
         """How the limits were made: the `mean` and `sd` of each likelihood root in the replicates, the `widening` of
         that SD by the sandwich (a plain profile would have 0, 1 and 1), the share of the replicates that were `cramped`
-        by a boundary, and the number `used`."""
+        by a boundary, and the number `used`. Where the sandwich is used, the `mean` also allows for its skewness."""
         found = calibration_in(self._curves)
         columns = {"mean": found.mean, "sd": found.sd, "widening": found.widening, "cramped": found.cramped}
         columns["used"] = found.used.astype(int)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ppnlme._inference.confint.calibration import calibrate
-from ppnlme._inference.confint.contradiction import contradictions, scatter_of, widening_of
+from ppnlme._inference.confint.contradiction import allowance_for, contradictions, scatter_of
 
 MEAN, SD, RUNS = -0.4, 1.25, 400
 
@@ -61,23 +61,42 @@ def test_without_replicates_the_root_is_standard_normal():
     np.testing.assert_allclose(np.abs(found.accepted(0.95)[0]), 1.95996, rtol=1e-5)
 
 
+def fit_of_a_variance(subjects):
+    basis = SimpleNamespace(program=SimpleNamespace(subjects=subjects), layout=SimpleNamespace(names=["omega2"]))
+    basis.maximum = SimpleNamespace(held=np.zeros(1, bool), covariance=np.eye(1))
+    return SimpleNamespace(basis=basis)
+
+
+def influences(x):
+    own = (x[..., None] ** 2 - 1) / np.sqrt(2 * x.shape[-1])
+    sums = {name: np.sum(own**k, axis=-2) for k, name in enumerate(["sum", "squares", "cubes", "fourth_powers"], 1)}
+    return sums | {f"own_{name}": value for name, value in sums.items()}
+
+
+def test_the_shift_evens_the_tails_of_a_variance_whose_effects_have_heavy_ones():
+    rng, subjects = np.random.default_rng(2), 100
+    fit, normal = fit_of_a_variance(subjects), influences(rng.standard_normal((80, subjects)))
+    samples = rng.laplace(size=(4000, subjects)) / np.sqrt(2)
+    variances = np.mean(samples**2, axis=1)
+    roots = np.sign(variances - 1) * np.sqrt(subjects * (variances - 1 - np.log(variances)))
+    allowances = [allowance_for(fit, "par", influences(x), normal) for x in samples / np.sqrt(variances)[:, None]]
+    widening, shift = np.array(allowances)[..., 0].T
+
+    def tails(shift):
+        return np.mean(roots < shift - 1.645 * widening), np.mean(roots > shift + 1.645 * widening)
+
+    assert tails(0.0)[0] - tails(0.0)[1] > 0.04  # the Monte Carlo error of such a difference is 0.005
+    assert abs(tails(shift)[0] - tails(shift)[1]) < 0.03 and 0.08 < sum(tails(shift)) < 0.13
+
+
 @pytest.mark.parametrize(("freedom", "least", "most"), [(np.inf, 0.0, 0.08), (4, 0.7, 1.0)])
 def test_heavy_tails_widen_the_interval_of_a_variance_and_normal_ones_seldom_do(freedom, least, most):
     rng, subjects = np.random.default_rng(1), 200
-    basis = SimpleNamespace(program=SimpleNamespace(subjects=subjects), layout=SimpleNamespace(names=["omega2"]))
-    basis.maximum = SimpleNamespace(held=np.zeros(1, bool), covariance=np.eye(1))
-    fit = SimpleNamespace(basis=basis)
-
-    def influences(x):
-        own = (x[..., None] ** 2 - 1) / np.sqrt(2 * subjects)
-        sums = {"sum": own.sum(axis=-2), "squares": np.sum(own**2, axis=-2), "fourth_powers": np.sum(own**4, axis=-2)}
-        return sums | {f"own_{name}": value for name, value in sums.items()}
-
-    factors, warned = [], []
+    fit, factors, warned = fit_of_a_variance(subjects), [], []
     for _ in range(150):
         x = rng.standard_t(freedom, subjects) if freedom < np.inf else rng.standard_normal(subjects)
         parts = influences(x / np.sqrt(np.mean(x**2))), influences(rng.standard_normal((80, subjects)))
-        factors.append(widening_of(fit, "par", *parts)[0])
+        factors.append(allowance_for(fit, "par", *parts).widening[0])
         warned.append(bool(contradictions(fit, scatter_of(fit, "par", *parts))))
         if factors[-1] > 1:  # the sandwich's factor for a variance follows from the kurtosis
             assert 1 < factors[-1] / np.sqrt((np.mean(x**4) / np.mean(x**2) ** 2 - 1) / 2) < 1.5

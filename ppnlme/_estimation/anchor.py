@@ -13,6 +13,7 @@ from ppnlme._sampling import Frame, Mixture
 
 _FRAME = ("mode", "root", "offset", "spread")
 _MIXTURE = ("mixture_centre", "mixture_scale", "mixture_seeded")
+_SPINE = "spine"  # only a frame for slices has one
 
 
 class Maximum(NamedTuple):
@@ -64,12 +65,13 @@ class Anchor(NamedTuple):
     def arrays(self) -> dict[str, np.ndarray]:
         """As files hold them. Checkpoints know a fit by a digest of these, in this order."""
         noise = {"noise": np.array([self.noise.effort, self.noise.error]), "errors": self.noise.low_efforts}
-        frame = dict(zip(_FRAME + _MIXTURE, jax.tree.leaves(self.frame), strict=True))
+        frame = dict(zip((*_FRAME, *_MIXTURE, _SPINE), jax.tree.leaves(self.frame), strict=False))
         return {**self.maximum._asdict(), "scores": self.scores, **noise, **frame}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         maximum = Maximum._make(arrays[name] for name in Maximum._fields)
         noise = Noise(int(arrays["noise"][0]), float(arrays["noise"][1]), arrays["errors"])
-        frame = Frame._make([*(arrays[name] for name in _FRAME), Mixture._make(arrays[name] for name in _MIXTURE)])
+        mixture = Mixture._make(arrays[name] for name in _MIXTURE)
+        frame = Frame._make([*(arrays[name] for name in _FRAME), mixture, arrays.get(_SPINE)])
         return cls(maximum, arrays["scores"], noise, frame)

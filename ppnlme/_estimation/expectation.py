@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ppnlme._estimation.sliced import expect_in_slices
 from ppnlme._lanes import log_determinant, store, total, transform
 from ppnlme._program import Density, Subject, Target
 from ppnlme._runtime import as_key, compiled
@@ -73,7 +74,10 @@ def expect(
         frame, own = jax.tree.map(lambda x: x[chunk], (frames, chains))
         target, key = targets(chunk.astype(int)), as_key(control[:2] + chunk)
         start = own or Chains(jnp.zeros((size, chunk_size, LANES)), jnp.ones(chunk_size), *jnp.zeros((2, chunk_size)))
-        if size:
+        if frame.spine is not None:
+            parts, frame = expect_in_slices(target, controls, frame, key, blocks * LANES, exact > 0)
+            found = Subjects._make([*parts[:-2], jnp.zeros(chunk_size), *parts[-2:]])
+        elif size:
             found, frame, start = _expect_chunk(target, KERNELS[kernel], controls, frame, start, key, blocks, exact > 0)
         else:
             found = _without_effects(target, chunk_size)

@@ -41,6 +41,9 @@ def first_evaluation(likelihood: Likelihood, point: np.ndarray) -> EStep:
 
 
 def explore(likelihood: Likelihood, start: EStep, settings: Settings) -> Solution:
+    """Always with the mixture, which is the surer way to find all of a conditional distribution."""
+    likelihood.frames, likelihood.contested = likelihood.frames.sliced(False), np.nan
+    start = replace(start, frames=start.frames.sliced(False), contested=np.nan)
     rough = replace(settings, precision=max(settings.precision, _ROUGH), budget=_ROUGH_BUDGET)
     solution = solve(likelihood, start, rough)
     for _ in range(_MODE_SEARCHES):

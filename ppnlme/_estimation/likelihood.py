@@ -4,19 +4,21 @@ import copy
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from ppnlme._estimation import contest
 from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
-from ppnlme._optimise import Evaluation, draws, effort_for
+from ppnlme._optimise import THOROUGH, Evaluation, draws, effort_for
 from ppnlme._program import Batch, Program, Subject
 from ppnlme._runtime import double_precision, key_bits
 from ppnlme._sampling import Chains, Controls, Frame, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
+_LESSONS = 3  # E steps in which a spine grows from a straight line round a bend, or a mixture catches up
 _SECONDS_PER_THREAD = 0.02  # of work in one step; with less, starting threads and joining their results eats the gain
 _PARTS_PER_THREAD = 2  # so that a thread whose subjects have few rows takes more of them
 
@@ -28,6 +30,7 @@ class EStep(Evaluation):
     per_slot: np.ndarray  # `Subjects`, packed
     frames: Frame
     chains: Chains | None
+    contested: float = np.nan  # see `Likelihood`
 
 
 @dataclass
@@ -62,6 +65,8 @@ class Likelihood:
         self.controls = Controls(program.density.site_sizes, bent=is_sparse(program))
         self.least_effort = effort_for(_DRAWS_PER_CONTROL * len(self.controls))
         self.chains: Chains | None = None
+        self.may_slice = self.controls.bent and program.dimension <= contest.MOST_EFFECTS
+        self.contested = contest.thinness(frames) if self.may_slice else np.nan  # at the last contest; NaN for none
         self.tally, self.workers = Tally(), workers
         self._pace = 0.0  # the seconds of the last step for each draw, on one core
 
@@ -77,14 +82,16 @@ class Likelihood:
         """One E step. Evaluations that share a `key` share their random numbers, so their differences are smooth."""
         if self.kernel != "importance" and self.chains is None:
             self.chains = first_chains(self.frames, self.rng)
-        effort = max(effort, self.least_effort)
+        if self.frames.spine is not None and (self.kernel != "importance" or modes):
+            self.frames = self.frames.sliced(False)
+        effort = max(effort, self.least_effort, THOROUGH * (self.frames.spine is not None))
         per_slot, frames, chains = self._expect(point, draws(effort), self.key() if key is None else key, modes)
         own: Any = unpack(per_slot[self.slots])
         self.tally.failures += own.failures.sum()
         self.tally.divergences += own.divergences.sum()
         variance = float(self.weights**2 @ np.maximum(1 / own.effective_draws - 1 / draws(effort), 0.0))
         terms = self.weights, own.log_likelihood, own.log_likelihood_error, own.score, own.error
-        return EStep(point, effort, *terms, variance, per_slot, frames, chains)
+        return EStep(point, effort, *terms, variance, per_slot, frames, chains, self.contested)
 
     def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Frame, Any]:
         """A long step is shared between threads. No chunk depends on another, so the result is the same to the bit."""
@@ -115,9 +122,26 @@ class Likelihood:
         return per_slot, frames, chains
 
     def accept(self, evaluation: EStep) -> EStep:
-        """Carry on from what this evaluation learnt about the conditional distributions."""
+        """Carry on from what this evaluation learnt about the conditional distributions.
+
+        Where those have become much thinner or wider, the result may be a better evaluation at the same point.
+        """
         self.frames, self.chains = evaluation.frames, None if self.kernel == "importance" else evaluation.chains
-        return evaluation
+        self.contested = evaluation.contested
+        watched = self.kernel == "importance" and self.contested > 0 and evaluation.finite
+        due = watched and contest.is_due(contest.thinness(self.frames), self.contested, self.frames.spine is not None)
+        return self.contest(evaluation) if due else evaluation
+
+    def contest(self, evaluation: EStep) -> EStep:
+        """Try the other way of drawing at the point of an accepted evaluation, and carry on with the better."""
+        holding, point, effort = self.frames.spine is not None, evaluation.point, max(evaluation.effort, THOROUGH)
+        self.contested = np.nan
+        own = [evaluation if evaluation.effort == effort else self.start(point, effort), self.start(point, effort)]
+        self.frames = self.frames.sliced(not holding)
+        other = [self.start(point, x) for x in [THOROUGH] * (_LESSONS - 1) + [effort] * 2][-2:]
+        sliced, mixed = (own, other) if holding else (other, own)
+        winner = (sliced if contest.slices_win(sliced, mixed, holding) else mixed)[-1]
+        return self.accept(replace(winner, contested=contest.thinness(winner.frames)))
 
     def start(self, point: np.ndarray, effort: int) -> EStep:
         """Evaluate, and carry on from there unless that failed."""

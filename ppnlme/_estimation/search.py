@@ -31,6 +31,7 @@ from ppnlme._optimise import (
 from ppnlme._program import Program
 
 MARKOV_KERNEL = "mh"  # what "auto" takes where importance sampling fails
+_CONTEST_EFFORT = THOROUGH + 2  # replicates inherit the winner, so it must show a small bias
 _SEARCHES = 6  # for a higher place, each from the best so far; a start that is far off can take three
 
 
@@ -56,6 +57,7 @@ def estimate(
 ) -> Estimate:
     """Exploring and the likelihood's values are by importance sampling. `kernel` finds the estimates."""
     importance = Likelihood(program, frames_at(program.batch, program.start), rng, workers=workers)
+    importance.contested = np.nan
     first, settings = (
         program.parameters.point(program.parameters.starts),
         Settings(precision, ridges=True, report=report),
@@ -67,6 +69,8 @@ def estimate(
     def refined(rough: Optimum) -> tuple[Summit, Likelihood]:
         degenerate = kernel != "importance" and weights_degenerate(importance, rough.point)
         chosen = kernel if kernel != "auto" else MARKOV_KERNEL if degenerate else "importance"
+        if importance.may_slice:
+            importance.contest(importance.start(rough.point, _CONTEST_EFFORT))
         sampler = importance if chosen == "importance" else importance.with_kernel(chosen)
         return refine(importance, sampler, sampler if degenerate else importance, rough, settings), sampler
 

@@ -2,7 +2,7 @@
 
 from ppnlme._optimise import metric, trust
 from ppnlme._optimise.boundary import INSIDE, Solution, is_regular, retreat, solve
-from ppnlme._optimise.climb import Optimum, faded
+from ppnlme._optimise.climb import FADED, Optimum, faded
 from ppnlme._optimise.gain import lengths
 from ppnlme._optimise.information import observed_information
 from ppnlme._optimise.objective import THOROUGH, Evaluation, draws, effort_for, effort_to
@@ -13,6 +13,7 @@ from ppnlme._optimise.verdict import Asymptote, Candidate, Verdict, examine
 from ppnlme._optimise.walk import height_above, is_higher
 
 __all__ = [
+    "FADED",
     "INSIDE",
     "THOROUGH",
     "USEFUL_ERROR",

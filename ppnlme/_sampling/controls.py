@@ -31,11 +31,12 @@ class Controls:
     def __len__(self) -> int:
         return (1 + self.bent) * sum(self.site_sizes) + control_pairs(self.site_sizes).shape[1]
 
-    def __call__(self, deviation: Array, force: Array, axis: Array) -> list[Array]:
+    def __call__(self, deviation: Array, force: Array, axis: Array | None = None) -> list[Array]:
         """At draws of shape (effects, lanes, subjects), as a `deviation` from a centre. `axis` is along the ridge."""
         i, j = control_pairs(self.site_sizes)
         found = [force, rows(force, i) * rows(deviation, j) + (i == j)[:, None, None]]
         if self.bent:
+            assert axis is not None
             slope = store(axis / total(axis**2))[:, None]
             along = store(total(slope * deviation))
             height = store(jnp.sqrt(_BEND + along**2))

@@ -15,6 +15,7 @@ from ppnlme._lanes import diagonal, factor, identity, largest, product, rows, so
 from ppnlme._program import Target
 from ppnlme._sampling.mixture import Mixture, first_mixture
 
+KNOTS = 16  # points of a spine, and so slices in each half of a block
 _FIRST_WIDTH = 0.1
 _WIDEST = 2.0  # in coordinates, where the random effects' own distribution has width 1
 _LONGEST_STEP = 1.5
@@ -31,6 +32,7 @@ class Frame(NamedTuple):
     offset: Array
     spread: Array  # lower triangular
     mixture: Mixture  # further proposals for importance sampling
+    spine: Array | None = None  # points along a thin ridge. With them, importance sampling goes by `slices`.
 
     @property
     def centre(self) -> Array:
@@ -42,7 +44,13 @@ class Frame(NamedTuple):
 
     def around(self, points: np.ndarray) -> "Frame":
         """For new data on the same design, whose random effects lie near `points`."""
-        return first_frame(points)._replace(root=self.root)
+        return first_frame(points)._replace(root=self.root).sliced(self.spine is not None)
+
+    def sliced(self, wanted: bool) -> "Frame":
+        """In chunks: with a spine, of which nothing is known yet, or without one."""
+        chunks, size, subjects = self.mode.shape
+        spine: Any = np.zeros((chunks, size, KNOTS, subjects)) if wanted else None
+        return self._replace(spine=spine)
 
     def position(self, x: Array) -> Array:
         return store(store(self.centre)[..., None] + transform(store(self.scale), x))
@@ -58,7 +66,7 @@ def first_frame(coordinates: np.ndarray) -> Frame:
     chunks, size, subjects = coordinates.shape
     unit = np.broadcast_to(np.eye(size)[:, :, None], (chunks, size, size, subjects))
     arrays: list[Any] = [coordinates, _FIRST_WIDTH * unit, np.zeros(coordinates.shape), unit.copy()]
-    return Frame._make([*arrays, first_mixture(chunks, size, subjects)])
+    return Frame._make([*arrays, first_mixture(chunks, size, subjects), None])
 
 
 class _Search(NamedTuple):
@@ -125,7 +133,8 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
     # What was learnt made up for the old curvature's faults. On a much wider one it would throw the draws far off.
     stale = search.jumped | (largest(diagonal(search.root) - _STALE * diagonal(frame.root)) > 0)
     offset, spread = jnp.where(stale, 0.0, frame.offset), jnp.where(stale, identity(size), frame.spread)
-    return Frame(search.point + search.done * search.step, search.root, offset, spread, frame.mixture), search.value
+    mode = search.point + search.done * search.step
+    return frame._replace(mode=mode, root=search.root, offset=offset, spread=spread), search.value
 
 
 def learn(frame: Frame, mean: Array, covariance: Array, draws: Array, rise: Array) -> Frame:
@@ -144,3 +153,13 @@ def learn(frame: Frame, mean: Array, covariance: Array, draws: Array, rise: Arra
         ),
         spread=jnp.where(usable, spread, identity(size)),
     )
+
+
+def with_moments(frame: Frame, mean: Array, covariance: Array) -> Frame:
+    """Take on the moments of the effects themselves. The covariance at the mode is added, to be on the wide side."""
+    unit = jnp.broadcast_to(identity(len(mean)), frame.root.shape)
+    inverse = store(solve(frame.root, unit))
+    spread = factor(product(store(product(inverse, covariance)), transpose(inverse)) + unit, floor=1.0)[0]
+    usable = store(jnp.isfinite(total(total(spread))))
+    offset = jnp.where(usable, transform(inverse, mean - frame.mode), 0.0)
+    return frame._replace(offset=offset, spread=jnp.where(usable, spread, unit))

@@ -67,10 +67,10 @@ def init(key: Array, chains: Chains, target: Target, frame: Frame) -> State:
     inverses = solve(product(transpose(flat), flat), transpose(flat)).reshape(size, size, PROPOSALS, subjects)
     volume = multiplied(diagonal(frame.root) * diagonal(frame.spread))
     ratios = jnp.where(np.arange(PROPOSALS)[:, None] == 0, 1.0, volume / multiplied(diagonal(maps[:, 1:])))
-    return State(_hashed(key, (PROPOSALS, size, 2, subjects)), maps, inverses, ratios, chains)
+    return State(hashed(key, (PROPOSALS, size, 2, subjects)), maps, inverses, ratios, chains)
 
 
-def _hashed(key: Array, shape: tuple[int, ...]) -> Array:
+def hashed(key: Array, shape: tuple[int, ...]) -> Array:
     """32 random bits for each entry, by SplitMix64 (Steele, Lea and Flood 2014), which compiles to one short loop."""
     high, low = jax.random.key_data(key).astype(jnp.uint64)
     bits = (high << 32 | low) + lax.iota(jnp.uint64, math.prod(shape)).reshape(shape) * np.uint64(0x9E3779B97F4A7C15)

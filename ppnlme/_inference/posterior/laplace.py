@@ -91,12 +91,8 @@ def find_peak(fit: Fit, prior: Prior, rng: np.random.Generator) -> Peak:
 
 def approximate(fit: Fit, peak: Peak, rng: np.random.Generator) -> Laplace:
     program, here = fit.basis.program, peak.there
-    frames: dict[str, Any] = {
-        name: from_chunks(program.batch, x) for name, x in here.frames._asdict().items() if name != "mixture"
-    }
-    anchor = fit.basis.anchor._replace(
-        maximum=fit.basis.anchor.maximum._replace(point=here.point), frame=fit.basis.anchor.frame._replace(**frames)
-    )
+    frame = jax.tree.map(lambda x: from_chunks(program.batch, x), here.frames)
+    anchor = fit.basis.anchor._replace(maximum=fit.basis.anchor.maximum._replace(point=here.point), frame=frame)
     draws = conditional_draws(program, anchor, _DRAWS, rng)
     return Laplace(peak.mode, peak.root, fit_centring(program, here.point, draws))
 

@@ -24,20 +24,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._inference.posterior.marginal.newton import Top, climb
 from ppnlme._lanes import (
-    identity,
     log,
     log_determinant,
     multiplied,
     store,
     total,
-    transform,
-    transpose,
 )
 from ppnlme._program import Density, Subject, Target
 from ppnlme._runtime import compiled
-from ppnlme._sampling import generating_vector
+from ppnlme._sampling import generating_vector, newton, slices
 
 _NODES, _DRAWS = 8, 4  # slices in a block, and draws in a slice in each pass
 _ALONG = 1.1  # the scale of the logistic that spaces the nodes, in SDs: a rule in one dimension can afford to be wide
@@ -104,18 +100,18 @@ def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, pic
     size, subjects = start.mode.shape
     if size == 0:
         return Integrals(target.value(jnp.zeros((0, 1, subjects)))[0], jnp.full(subjects, jnp.inf), start.mode)
-    line = _line(start, climb(target, start.mode, start.root, subjects, _MODE_STEPS), effort.bent)
+    line = _line(start, newton.climb(target, start.mode, start.root, subjects, _MODE_STEPS), effort.bent)
     # A slice of no dimensions needs one draw, so a single effect spends all its draws on nodes.
     lanes, blocks = (_NODES, effort.blocks) if size > 1 else (_NODES * _DRAWS, effort.blocks * effort.passes)
 
     def add_block(block: Array, sums: _Sums) -> _Sums:
         numbers = block + blocks * np.arange(lanes)[:, None]
-        distance, density = _logistic((numbers + uniforms[0]) / (blocks * lanes))
+        distance, density = slices.logistic((numbers + uniforms[0]) / (blocks * lanes))
         nodes, heights = store(line.centre[:, None] + line.along[:, None] * distance), -log(density)
         if size == 1:
             return sums.add(target.value(nodes) + heights, nodes, picking)
         axes = jnp.tile(line.across, _NODES)
-        top = climb(target, nodes.reshape(size, -1), axes, subjects, line.bent * _SLICE_STEPS)
+        top = newton.climb(target, nodes.reshape(size, -1), axes, subjects, line.bent * _SLICE_STEPS)
         heights += top.log_volume.reshape(-1, subjects) + (size - 1) * np.log(_ACROSS)
         centre, scale, heights = (
             store(x.reshape(*x.shape[:-1], 1, _NODES, subjects))
@@ -127,7 +123,7 @@ def _of_chunk(target: Target, start: Start, uniforms: Array, effort: Effort, pic
             place = (numbers / (blocks * _NODES) + index) / effort.passes + np.arange(_DRAWS)[:, None, None]
             cells = generating_vector(size - 1)[:, None, None, None] / _DRAWS * place + uniforms[1:-1, None, None]
             drawn, density = lax.cond(
-                effort.bent & (size <= _FEW_EFFECTS), _student, _logistic, cells - jnp.floor(cells)
+                effort.bent & (size <= _FEW_EFFECTS), _student, slices.logistic, cells - jnp.floor(cells)
             )
             positions = centre + sum(scale[:, k] * drawn[k] for k in range(size - 1))
             positions, own = store(positions.reshape(size, -1, subjects)), heights - log(multiplied(density))
@@ -151,16 +147,12 @@ class _Line(NamedTuple):
     bent: Array  # for the whole chunk: the tops of the slices have to be searched for
 
 
-def _line(start: Start, mode: Top, bent: bool) -> _Line:
+def _line(start: Start, mode: newton.Top, bent: bool) -> _Line:
     """Where the data leave a direction short, only the mode can follow it as the parameters move. Where they leave it
     long it hardly moves, but the mode may lie on either arm of a bent ridge, and says little of the other."""
     length, top = store(jnp.sqrt(total(start.axis**2))), store(mode.point + mode.step)
     normal, trust = store(start.axis / length), store(1 / (1 + (_LONG / length) ** 4))
-    # A reflection gives other axes of the same ellipse, of which all but the first lie within a slice.
-    first = store(transform(transpose(mode.axes), normal))
-    sd = store(jnp.where(first[0] < 0, -1.0, 1.0) * jnp.sqrt(total(first**2)))
-    mirror = store(first / sd + identity(len(first))[0])
-    axes = store(mode.axes - 2 * transform(mode.axes, mirror)[:, None] * mirror / total(mirror**2))
+    axes, sd = slices.turned(mode.axes, normal)
     width, tangent = store(_ALONG * jnp.maximum(jnp.abs(sd), length)), -axes[:, 0] / sd
     searching = bent | jnp.any(width**4 > _THIN**2 * total(axes[:, 1:] ** 2))
     shift = jnp.where(searching, start.mean - top, tangent * total(normal * (start.mean - top)))
@@ -169,14 +161,8 @@ def _line(start: Start, mode: Top, bent: bool) -> _Line:
     return _Line(store(top + trust * shift), store(along), axes[:, 1:], log_volume, searching)
 
 
-def _logistic(uniform: Array) -> tuple[Array, Array]:
-    """Standard logistic draws, and their densities."""
-    uniform = store(jnp.clip(uniform, 1e-15, 1 - 1e-15))
-    return store(log(uniform / (1 - uniform))), uniform * (1 - uniform)
-
-
 def _student(uniform: Array) -> tuple[Array, Array]:
-    """Likewise from a t distribution with 2 degrees of freedom, whose tails reach an arm that lies along a slice."""
+    """Draws and densities of Student's t with 2 degrees of freedom, whose tails reach an arm along a slice."""
     uniform = jnp.clip(uniform, 1e-15, 1 - 1e-15)
     root = store(jnp.sqrt(uniform * (1 - uniform)))
     return _STUDENT_SCALE * (2 * uniform - 1) / root, 2 * root**3 / _STUDENT_SCALE

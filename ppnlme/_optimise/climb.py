@@ -50,6 +50,7 @@ class State(NamedTuple):
     outer_fails: bool = False  # the last new metric was the outer product, so the next is measured
     just_measured: bool = False
     probes_left: int = _PROBES
+    last_move: np.ndarray | None = None
     idle_steps: int = 0
     spent: int = 0  # draws per term, near the maximum
 
@@ -157,6 +158,7 @@ def step(objective: Objective, state: State, settings: Settings) -> State | Opti
         weakness=weakness,
         surprises=surprises,
         just_measured=False,
+        last_move=there.point - here.point,
         idle_steps=state.idle_steps + 1 if idle else 0,
         spent=state.spent + (0 if far else draws(there.effort)),
     )
@@ -172,10 +174,13 @@ def _needs_measuring(state: State, settings: Settings) -> bool:
 
 
 def _probe(objective: Objective, state: State, yardstick: np.ndarray) -> State:
-    """Try the metric where an error would matter most, and the first time also where the terms say least."""
+    """Try the metric where an error would matter most. The first time, also try it where the noise is largest, and
+    where the climb still drifts: all its last steps point along a direction in which the metric is too stiff."""
     here, axes = state.here, state.axes
     if state.probes_left == _PROBES:
         axes = metric.probed(objective, here, axes, state.units, axes @ np.linalg.svd(here.noise @ axes, False)[2][0])
+        drift = here.gradient @ axes + (0.0 if state.last_move is None else metric.on_axes(state.last_move, axes))
+        axes = metric.probed(objective, here, axes, state.units, axes @ drift / _norm(drift)) if drift.any() else axes
     _, before, directions = np.linalg.svd(yardstick @ axes, False)
     axes = metric.probed(objective, here, axes, state.units, axes @ directions[0])
     confirmed = np.linalg.norm(yardstick @ axes, 2) < _CONFIRMED * before[0]

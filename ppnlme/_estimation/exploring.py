@@ -1,21 +1,17 @@
 """From the starting values to near a maximum, by importance sampling, which gives the likelihood itself."""
 
-import functools
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
 
 from ppnlme._errors import ModelError
-from ppnlme._estimation.expectation import unpack
-from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, to_chunks
+from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at
+from ppnlme._estimation.modes import find_modes
 from ppnlme._optimise import THOROUGH, Settings, Solution, draws, solve, tamed
 
 _ROUGH = 0.25  # the precision of exploring
 _ROUGH_BUDGET = 100.0
-_MODE_SEARCHES = 3
-_BETTER_MODE = 1.5  # in a subject's log-likelihood; more than a cheap estimate is ever off by chance
+_MODE_SEARCHES = 3  # each followed by a climb, after which other subjects may have a better mode
 _DEGENERATE = 0.01  # the share of effective draws below which a Markov chain does more with the same time
 _HARD_SUBJECTS = 0.25  # the share of subjects that may have fewer
 
@@ -48,7 +44,7 @@ def explore(likelihood: Likelihood, start: EStep, settings: Settings) -> Solutio
     solution = solve(likelihood, start, rough)
     for _ in range(_MODE_SEARCHES):
         last = solution.optimum.last
-        if not _find_better_modes(likelihood, last):
+        if not find_modes(likelihood, last).better:  # type: ignore[arg-type]
             break
         again = solve(likelihood, likelihood.start(solution.optimum.point, last.effort), rough)
         if not again.optimum.last.finite:  # far out, a mode that looks better can be one that overflows
@@ -70,24 +66,3 @@ def weights_degenerate(likelihood: Likelihood, point: np.ndarray) -> bool:
     evaluation = likelihood.start(point, THOROUGH + 1)
     effective = np.quantile(likelihood.by_subject(evaluation).effective_draws, _HARD_SUBJECTS)
     return bool(effective < _DEGENERATE * draws(evaluation.effort))
-
-
-def _find_better_modes(likelihood: Likelihood, at: Any) -> bool:
-    """Search from other points, in case a subject's frame sits on a minor mode. Says whether any subject moved."""
-    program, moved = likelihood.program, False
-    if program.dimension == 0 or not at.finite:
-        return False
-    best, frames = unpack(at.per_slot).log_likelihood, likelihood.frames
-    for attempt in range(_MODE_SEARCHES):
-        likelihood.frames = frames_at(program.batch, attempt * likelihood.rng.standard_normal(program.start.shape))
-        other = likelihood.evaluate(at.point, 0)
-        found = unpack(other.per_slot).log_likelihood
-        better = np.asarray(found > best + _BETTER_MODE)
-        best, moved = np.where(better, found, best), moved or bool(better.any())  # type: ignore[assignment]
-        frames = jax.tree.map(functools.partial(_where, to_chunks(program.batch, better)), other.frames, frames)
-    likelihood.frames = jax.device_put(frames)
-    return moved
-
-
-def _where(chosen: np.ndarray, new: Any, old: Any) -> np.ndarray:
-    return np.where(np.expand_dims(chosen, tuple(range(1, new.ndim - 1))), new, old)

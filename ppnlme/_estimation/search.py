@@ -2,6 +2,7 @@
 doubt, look elsewhere."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ from ppnlme._estimation.anchor import Anchor, Maximum, Noise
 from ppnlme._estimation.exploring import explore, explore_afresh, first_evaluation, weights_degenerate
 from ppnlme._estimation.likelihood import Likelihood, Tally, frames_at, from_chunks
 from ppnlme._estimation.matrices import true_ridges, widened
-from ppnlme._estimation.precision import log_likelihood, low_effort_errors
+from ppnlme._estimation.modes import find_modes
+from ppnlme._estimation.precision import REPEATS, log_likelihood, low_effort_errors
 from ppnlme._estimation.refining import Summit, refine
 from ppnlme._optimise import (
     INSIDE,
@@ -21,6 +23,7 @@ from ppnlme._optimise import (
     Optimum,
     Settings,
     draws,
+    edge_of_plateau,
     height_above,
     is_higher,
     metric,
@@ -32,6 +35,9 @@ from ppnlme._program import Program
 
 MARKOV_KERNEL = "mh"  # what "auto" takes where importance sampling fails
 _CONTEST_EFFORT = THOROUGH + 2  # replicates inherit the winner, so it must show a small bias
+_MODEST_DRAWS = (
+    1e4  # per subject; a place that needs more is often a plateau, so others are tried before they are spent
+)
 _SEARCHES = 6  # for a higher place, each from the best so far; a start that is far off can take three
 
 
@@ -66,7 +72,7 @@ def estimate(
     if report and start.point is not first:
         report(importance.evaluate(first, 0))
 
-    def refined(rough: Optimum) -> tuple[Summit, Likelihood]:
+    def refined(rough: Optimum, settings: Settings) -> tuple[Summit, Likelihood]:
         degenerate = kernel != "importance" and weights_degenerate(importance, rough.point)
         chosen = kernel if kernel != "auto" else MARKOV_KERNEL if degenerate else "importance"
         if importance.may_slice:
@@ -74,15 +80,30 @@ def estimate(
         sampler = importance if chosen == "importance" else importance.with_kernel(chosen)
         return refine(importance, sampler, sampler if degenerate else importance, rough, settings), sampler
 
-    summit, sampler = refined(explore(importance, start, settings).optimum)
+    modest = replace(settings, most_draws=_MODEST_DRAWS)
+    summit, sampler = refined(explore(importance, start, settings).optimum, modest)
     for _ in range(_SEARCHES):
-        higher = _look_elsewhere(importance, first, summit, settings)
+        higher = _if_unfinished(importance, summit) or _look_elsewhere(importance, first, summit, settings)
         if higher is None:
             break
-        summit, sampler = refined(higher)
+        summit, sampler = refined(higher, modest)
     else:  # nothing has shown that the last of them is the end
         summit = summit._replace(failures=list(dict.fromkeys([*summit.failures, Failure.CLIMBING])))
+        return _conclude(importance, sampler, summit, settings)
+    wanting = summit.failures or summit.repeats.noise > precision * np.sqrt(REPEATS)
+    if wanting and summit.repeats.last.effort == modest.most_effort < settings.most_effort:
+        summit, sampler = refined(_as_start(summit), settings)
     return _conclude(importance, sampler, summit, settings)
+
+
+def _as_start(summit: Summit) -> Optimum:
+    return Optimum(summit.point, summit.axes, np.inf, summit.repeats.last)
+
+
+def _if_unfinished(importance: Likelihood, summit: Summit) -> Optimum | None:
+    """The summit as a start, if its samplers have missed a mode that matters, or its verdict saw a higher place."""
+    missed = find_modes(importance, importance.start(summit.point, THOROUGH)).weighty
+    return _as_start(summit) if missed or Failure.HIGHER in summit.failures else None
 
 
 def _look_elsewhere(importance: Likelihood, first: np.ndarray, summit: Summit, settings: Settings) -> Optimum | None:
@@ -113,8 +134,12 @@ def _starts(importance: Likelihood, first: np.ndarray, summit: Summit) -> Iterat
         yield summit.restart
     # A variance of 0 or a correlation of 1 is common. A rate or a coefficient at infinity is more often a plateau.
     unusual = summit.infinite & ((importance.ends == 0) | ((importance.ends == 1) & (summit.point > summit.restart)))
-    doubtful = unusual | summit.silenced | pivots(summit.ridges, len(first)) | bool(summit.failures)
-    if doubtful.any():
+    adrift = unusual | summit.silenced | pivots(summit.ridges, len(first))
+    if adrift.any():
+        importance.frames = summit.repeats.last.frames
+        if (edge := edge_of_plateau(importance, summit.point, np.where(adrift, first, summit.point))) is not None:
+            yield edge
+    if (doubtful := adrift | bool(summit.failures)).any():
         importance.frames = frames_at(importance.program.batch, importance.program.start)
         yield from other_starts(importance, first, summit.restart, doubtful, importance.rng)
 

@@ -7,7 +7,7 @@ from ppnlme._optimise.gain import lengths
 from ppnlme._optimise.information import observed_information
 from ppnlme._optimise.objective import THOROUGH, Evaluation, draws, effort_for, effort_to
 from ppnlme._optimise.ridges import Ridge, pivots
-from ppnlme._optimise.starts import other_starts, tamed
+from ppnlme._optimise.starts import edge_of_plateau, other_starts, tamed
 from ppnlme._optimise.stopping import USEFUL_ERROR, Failure, Settings
 from ppnlme._optimise.verdict import Asymptote, Candidate, Verdict, examine
 from ppnlme._optimise.walk import height_above, is_higher
@@ -27,6 +27,7 @@ __all__ = [
     "Solution",
     "Verdict",
     "draws",
+    "edge_of_plateau",
     "effort_for",
     "effort_to",
     "examine",

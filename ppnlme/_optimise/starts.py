@@ -12,6 +12,8 @@ _DOUBLINGS, _HALVINGS = 12, 3
 _FACTORS = (0.1, 10.0, 0.01, 100.0)
 _SCATTERED, _SCATTER = 24, 2.5  # random starts, and their SD on a logarithm
 _MOST_STARTS = 4
+_OFF_THE_PLATEAU = 2.0  # a change of the value, at which the coordinates that make it are about two standard errors in
+_LONGEST_LEAP, _BISECTIONS = 200.0, 24  # in powers of e; the edge is then known to 1e-5 of its distance
 
 
 def _height(at: Evaluation) -> float:
@@ -74,3 +76,27 @@ def other_starts(
         ranked.append([points[index] for index in np.argsort(-heights) if np.isfinite(heights[index])])
     chosen = ranked[0][: _MOST_STARTS // 2]
     yield from chosen + ranked[1][: _MOST_STARTS - len(chosen)]
+
+
+def edge_of_plateau(objective: Objective, found: np.ndarray, first: np.ndarray) -> np.ndarray | None:
+    """On the line from `found` back to `first`, where the value begins to change. None if it never does.
+
+    A step that lands on a plateau has often leapt over the hill. The leap may have been 1e60 times too long, so the
+    bisection is on the logarithm of the distance from `first`.
+    """
+    key = objective.key()
+    level = objective.evaluate(found, 0, key).value
+
+    def point(logarithm: float) -> np.ndarray:
+        return first + np.exp(logarithm) * (found - first)
+
+    def is_level(logarithm: float) -> bool:
+        return abs(objective.evaluate(point(logarithm), 0, key).value - level) < _OFF_THE_PLATEAU
+
+    off, on = -_LONGEST_LEAP, 0.0
+    if is_level(off):
+        return None
+    for _ in range(_BISECTIONS):
+        middle = (off + on) / 2
+        off, on = (off, middle) if is_level(middle) else (middle, on)
+    return point(off)

@@ -11,7 +11,6 @@ from ppnlme._optimise.gain import Progress
 from ppnlme._optimise.objective import Evaluation, effort_for, effort_to
 
 USEFUL_ERROR = 0.8  # enough for a step of about one standard error
-_MOST_DRAWS = 8e4  # per term, in one evaluation
 _EVALUATIONS_IN_BUDGET = 4  # at the highest effort
 _NOISE_SHARE = 0.8  # of the tolerance, which leaves the rest to the inexact curvature
 _NOISE_PER_ERROR = 0.6  # far from the maximum, more precision than this would be wasted
@@ -48,6 +47,7 @@ class Settings:
     budget: float = 400.0
     # Of an evaluation at each of the lowest efforts, with its bias and rare large errors; a typical one is half that.
     errors: tuple[float, ...] = ()
+    most_draws: float = 8e4  # per term, in one evaluation
     ridges: bool = False  # look for coordinates that the terms cannot tell apart, and hold one of them
     rugged: bool = False  # noisy, and far from a parabola: take short steps, and probe weak directions before stopping
     yardstick: Callable[[np.ndarray], np.ndarray] | None = None  # at a point; see `gain.lengths`
@@ -55,7 +55,7 @@ class Settings:
 
     @property
     def most_effort(self) -> int:
-        return effort_for(min(self.budget / _EVALUATIONS_IN_BUDGET / self.precision**2, _MOST_DRAWS))
+        return effort_for(min(self.budget / _EVALUATIONS_IN_BUDGET / self.precision**2, self.most_draws))
 
     def error(self, effort: int) -> float:
         return self.errors[effort] if effort < len(self.errors) else 0.0

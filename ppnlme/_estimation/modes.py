@@ -1,0 +1,82 @@
+"""Other modes of a subject's conditional distribution, as flip-flop kinetics or an outlier give it.
+
+Draws around one mode find another only by luck. Until they do, the likelihood and its score are wrong, and their Monte
+Carlo errors do not show it. So Newton's method starts again from scattered points.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ppnlme._estimation.expectation import unpack
+from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, to_chunks
+from ppnlme._sampling import Frame
+
+_SCATTER = (0.0, 1.0, 2.0)  # of the starts, in turn, in SDs of the random effects; the first is tried once
+_FRUITLESS, _MOST_SEARCHES = 3, 24  # where one subject has another mode many do, and a start finds it by chance
+_BETTER = 1.5  # in a subject's log-likelihood; more than a cheap estimate is ever off by chance
+_NEGLIGIBLE, _WEIGHTY = -4.5, -2.0  # likewise: a mixture keeps no component under 1%, and 12% can move the estimates
+_COVERED = 4.0  # SDs from the centre of a proposal
+
+
+class Found(NamedTuple):
+    better: bool = False  # some subject's frame sat on a minor mode, and has been moved
+    weighty: bool = False  # the proposals of some subject left out a mode that matters
+
+
+def find_modes(likelihood: Likelihood, at: EStep) -> Found:
+    """Carry on from `at`, with each frame on the best mode that is found, and its mixture on the others."""
+    program, found, fruitless = likelihood.program, Found(), 0
+    if program.dimension == 0 or not at.finite or at.frames.spine is not None:
+        return found
+    batch = program.batch
+    best, frames = to_chunks(batch, unpack(at.per_slot).log_likelihood), jax.device_get(at.frames)
+    for search in range(_MOST_SEARCHES):
+        scatter = _SCATTER[search and 1 + search % 2]
+        likelihood.frames = frames_at(batch, scatter * likelihood.rng.standard_normal(program.start.shape))
+        trial = likelihood.evaluate(at.point, 0)
+        gain, other = to_chunks(batch, unpack(trial.per_slot).log_likelihood) - best, jax.device_get(trial.frames)
+        better, new = gain > _BETTER, (gain > _NEGLIGIBLE) & ~_is_covered(other.mode, frames)
+        frames, other = _where(better, other, frames), _where(better, frames, other)
+        frames = _with_component(frames, other, new & (gain < -_NEGLIGIBLE))
+        best = np.where(better, best + gain, best)
+        found = Found(found.better or better.any(), found.weighty or np.any(new & (gain > _WEIGHTY)))
+        fruitless = 0 if np.any(better | new) else fruitless + 1
+        if fruitless == _FRUITLESS:
+            break
+    likelihood.frames = jax.device_put(frames)
+    return found
+
+
+def _where(chosen: np.ndarray, new: Any, old: Any) -> Any:
+    """`chosen` is over (chunks, subjects), the first and last axes of each array."""
+    return jax.tree.map(lambda x, y: np.where(np.expand_dims(chosen, tuple(range(1, x.ndim - 1))), x, y), new, old)
+
+
+def _distances(points: Any, centres: Any, scales: Any) -> np.ndarray:
+    """In SDs, over (chunks, components, subjects). An ellipse that is lost to rounding covers nothing."""
+    gaps, scales = np.moveaxis(points[:, :, None] - centres, 1, -1), np.moveaxis(scales, (1, 2), (-2, -1))
+    usable = np.abs(np.linalg.det(scales)) > 0
+    steps = np.linalg.solve(np.where(usable[..., None, None], scales, np.eye(gaps.shape[-1])), gaps[..., None])
+    return np.where(usable, np.linalg.norm(steps[..., 0], axis=-1), np.inf)
+
+
+def _is_covered(points: Any, frames: Any) -> np.ndarray:
+    centre = frames.mode + np.einsum("cijs,cjs->cis", frames.root, frames.offset)
+    scale = np.einsum("cijs,cjks->ciks", frames.root, frames.spread)
+    centres = np.concatenate([frames.mode[:, :, None], centre[:, :, None], frames.mixture.centre], axis=2)
+    scales = np.concatenate([frames.root[:, :, :, None], scale[:, :, :, None], frames.mixture.scale], axis=3)
+    return _distances(points, centres, scales).min(axis=1) < _COVERED
+
+
+def _with_component(frames: Any, other: Any, chosen: np.ndarray) -> Frame:
+    """The component that is nearest to the frame's own mode adds the least, so it goes to the `other` frame's."""
+    mixture = frames.mixture
+    nearest = _distances(frames.mode, mixture.centre, mixture.scale).argmin(axis=1)
+    moved = chosen[:, None] & (np.arange(mixture.centre.shape[2])[:, None] == nearest[:, None])
+    upper = np.linalg.qr(np.nan_to_num(np.moveaxis(other.root, (1, 2), (-1, -2))), mode="r")
+    scale = np.moveaxis(upper * np.sign(np.diagonal(upper, 0, -2, -1))[..., None], (-1, -2), (1, 2))
+    centre = np.where(moved[:, None], other.mode[:, :, None], mixture.centre)
+    scale = np.where(moved[:, None, None], scale[:, :, :, None], mixture.scale)
+    return frames._replace(mixture=mixture._replace(centre=centre, scale=scale))

@@ -1,8 +1,8 @@
 """The likelihood of a model with a few random effects, by adaptive Gauss-Hermite quadrature.
 
-A subject with an outlier can have two modes: one that ignores it, and one that explains it. So a rule is laid on each
-of two modes, which usually coincide, and the integrand is shared between them in proportion to their Laplace
-approximations.
+A subject with an outlier can have two modes: one that ignores it, and one that explains it. Oral absorption has two as
+well. So a rule is laid on each of the best two modes, which usually coincide, and the integrand is shared between them
+in proportion to their Laplace approximations.
 """
 
 import functools
@@ -20,7 +20,9 @@ from exact.deviance import Deviance, compiled
 
 Rows = Mapping[str, Any]  # columns, each (subjects, rows); or one subject's
 
-_SCOUTS = (-6.0, -3.0, 0.0, 3.0, 6.0)  # the second mode is sought from the best point of this grid, in SDs
+_SCOUTS = (-2.0, -1.0, 0.0, 1.0, 2.0)  # modes are sought from 0, and from the best other point of this grid
+_SCOUT_SPACINGS = (0.8, 3.0)  # with each of these steps, in SDs: Newton's method from 0 can leap past a mode close by
+_SAME_MODE = 1e-2  # a distance in SDs
 _STEP_LENGTHS = (16.0, 4.0, 1.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5, 0.0)  # as shares of Newton's step; the best is taken
 _MOST_STEPS = 100
 _SETTLED = 1e-10  # a gain in log-density
@@ -57,8 +59,12 @@ class Quadrature:
         """For each mode: its place, a root of the covariance there, and its height."""
         height = functools.partial(self._height, point=point, rows=rows)
         scouts = jnp.array([z for z in itertools.product(_SCOUTS, repeat=self.effects) if any(z)])
-        starts = jnp.stack([jnp.zeros(self.effects), scouts[jnp.argmax(jax.vmap(height)(scouts))]])
-        return jax.vmap(functools.partial(_mode, height))(starts)
+        best = [step * scouts[jnp.argmax(jax.vmap(height)(step * scouts))] for step in _SCOUT_SPACINGS]
+        modes, roots, tops = jax.vmap(functools.partial(_mode, height))(jnp.stack([jnp.zeros(self.effects), *best]))
+        first = jnp.argmax(tops)
+        apart = jnp.linalg.norm(modes - modes[first], axis=1) > _SAME_MODE
+        kept = jnp.stack([first, jnp.where(apart.any(), jnp.argmax(jnp.where(apart, tops, -jnp.inf)), first)])
+        return modes[kept], roots[kept], tops[kept]
 
     def _total(self, point: Array, rows: Rows, modes: Any, rule: tuple[Array, Array]) -> Array:
         def subject(rows: Rows, centres: Array, roots: Array, tops: Array) -> Array:

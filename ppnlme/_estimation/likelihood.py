@@ -129,8 +129,7 @@ class Likelihood:
         self.frames, self.chains = evaluation.frames, None if self.kernel == "importance" else evaluation.chains
         self.contested = evaluation.contested
         watched = self.kernel == "importance" and self.contested > 0 and evaluation.finite
-        due = watched and contest.is_due(contest.thinness(self.frames), self.contested, self.frames.spine is not None)
-        return self.contest(evaluation) if due else evaluation
+        return self.contest(evaluation) if watched and contest.is_due(self.frames, self.contested) else evaluation
 
     def contest(self, evaluation: EStep) -> EStep:
         """Try the other way of drawing at the point of an accepted evaluation, and carry on with the better."""
@@ -140,8 +139,9 @@ class Likelihood:
         self.frames = self.frames.sliced(not holding)
         other = [self.start(point, x) for x in [THOROUGH] * (_LESSONS - 1) + [effort] * 2][-2:]
         sliced, mixed = (own, other) if holding else (other, own)
-        winner = (sliced if contest.slices_win(sliced, mixed, holding) else mixed)[-1]
-        return self.accept(replace(winner, contested=contest.thinness(winner.frames)))
+        winner = (sliced if contest.slices_win(sliced, mixed, sliced[-1].frames, holding) else mixed)[-1]
+        self.frames, self.contested = winner.frames, contest.thinness(winner.frames)
+        return replace(winner, contested=self.contested)
 
     def start(self, point: np.ndarray, effort: int) -> EStep:
         """Evaluate, and carry on from there unless that failed."""

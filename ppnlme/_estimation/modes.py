@@ -11,42 +11,61 @@ import numpy as np
 
 from ppnlme._estimation.expectation import unpack
 from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, to_chunks
+from ppnlme._optimise import THOROUGH
 from ppnlme._sampling import Frame
 
 _SCATTER = (0.0, 1.0, 2.0)  # of the starts, in turn, in SDs of the random effects; the first is tried once
 _FRUITLESS, _MOST_SEARCHES = 3, 24  # where one subject has another mode many do, and a start finds it by chance
 _BETTER = 1.5  # in a subject's log-likelihood; more than a cheap estimate is ever off by chance
-_NEGLIGIBLE, _WEIGHTY = -4.5, -2.0  # likewise: a mixture keeps no component under 1%, and 12% can move the estimates
+_NEGLIGIBLE = -4.5  # likewise; a mixture keeps no component under 1%
+_WEIGHTY = 0.15  # likewise: what a mode must add to matter, and more than a thorough estimate is off by
+_THOROUGHLY = THOROUGH + 2
 _COVERED = 4.0  # SDs from the centre of a proposal
 
 
 class Found(NamedTuple):
-    better: bool = False  # some subject's frame sat on a minor mode, and has been moved
-    weighty: bool = False  # the proposals of some subject left out a mode that matters
+    better: bool  # some subject's frame sat on a minor mode, and has been moved
+    new: np.ndarray  # over (chunks, subjects): its proposals had left out a mode
 
 
 def find_modes(likelihood: Likelihood, at: EStep) -> Found:
     """Carry on from `at`, with each frame on the best mode that is found, and its mixture on the others."""
-    program, found, fruitless = likelihood.program, Found(), 0
+    program, fruitless = likelihood.program, 0
+    found = Found(False, np.zeros(at.frames.mode.shape[::2], bool))
     if program.dimension == 0 or not at.finite or at.frames.spine is not None:
         return found
-    batch = program.batch
-    best, frames = to_chunks(batch, unpack(at.per_slot).log_likelihood), jax.device_get(at.frames)
+    best, frames = _heights(likelihood, at), jax.device_get(at.frames)
     for search in range(_MOST_SEARCHES):
         scatter = _SCATTER[search and 1 + search % 2]
-        likelihood.frames = frames_at(batch, scatter * likelihood.rng.standard_normal(program.start.shape))
+        likelihood.frames = frames_at(program.batch, scatter * likelihood.rng.standard_normal(program.start.shape))
         trial = likelihood.evaluate(at.point, 0)
-        gain, other = to_chunks(batch, unpack(trial.per_slot).log_likelihood) - best, jax.device_get(trial.frames)
+        gain, other = _heights(likelihood, trial) - best, jax.device_get(trial.frames)
         better, new = gain > _BETTER, (gain > _NEGLIGIBLE) & ~_is_covered(other.mode, frames)
         frames, other = _where(better, other, frames), _where(better, frames, other)
         frames = _with_component(frames, other, new & (gain < -_NEGLIGIBLE))
         best = np.where(better, best + gain, best)
-        found = Found(found.better or better.any(), found.weighty or np.any(new & (gain > _WEIGHTY)))
+        found = Found(found.better or better.any(), found.new | new)
         fruitless = 0 if np.any(better | new) else fruitless + 1
         if fruitless == _FRUITLESS:
             break
     likelihood.frames = jax.device_put(frames)
     return found
+
+
+def missed_a_mode(likelihood: Likelihood, point: np.ndarray) -> bool:
+    """Whether a search finds one that the draws had left out, and that matters. The likelihood carries on with it."""
+    at = likelihood.start(point, THOROUGH)
+    if not (new := find_modes(likelihood, at).new).any():
+        return False
+    after = likelihood.start(point, _THOROUGHLY)
+    likelihood.accept(at)
+    gains = _heights(likelihood, after) - _heights(likelihood, likelihood.evaluate(point, _THOROUGHLY))
+    likelihood.accept(after if after.finite else at)
+    return bool(np.any(gains[new] > _WEIGHTY))
+
+
+def _heights(likelihood: Likelihood, at: EStep) -> np.ndarray:
+    return to_chunks(likelihood.program.batch, unpack(at.per_slot).log_likelihood)
 
 
 def _where(chosen: np.ndarray, new: Any, old: Any) -> Any:

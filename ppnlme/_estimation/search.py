@@ -12,7 +12,7 @@ from ppnlme._estimation.anchor import Anchor, Maximum, Noise
 from ppnlme._estimation.exploring import explore, explore_afresh, first_evaluation, weights_degenerate
 from ppnlme._estimation.likelihood import Likelihood, Tally, frames_at, from_chunks
 from ppnlme._estimation.matrices import true_ridges, widened
-from ppnlme._estimation.modes import find_modes
+from ppnlme._estimation.modes import missed_a_mode
 from ppnlme._estimation.precision import REPEATS, log_likelihood, low_effort_errors
 from ppnlme._estimation.refining import Summit, refine
 from ppnlme._optimise import (
@@ -39,6 +39,7 @@ _MODEST_DRAWS = (
     1e4  # per subject; a place that needs more is often a plateau, so others are tried before they are spent
 )
 _SEARCHES = 6  # for a higher place, each from the best so far; a start that is far off can take three
+_MODE_CHECKS = 3  # of those; a mixture has no room for more modes than that
 
 
 class Estimate(NamedTuple):
@@ -82,8 +83,11 @@ def estimate(
 
     modest = replace(settings, most_draws=_MODEST_DRAWS)
     summit, sampler = refined(explore(importance, start, settings).optimum, modest)
-    for _ in range(_SEARCHES):
-        higher = _if_unfinished(importance, summit) or _look_elsewhere(importance, first, summit, settings)
+    for search in range(_SEARCHES):
+        unfinished = Failure.HIGHER in summit.failures or (
+            search < _MODE_CHECKS and missed_a_mode(importance, summit.point)
+        )
+        higher = _as_start(summit) if unfinished else _look_elsewhere(importance, first, summit, settings)
         if higher is None:
             break
         summit, sampler = refined(higher, modest)
@@ -98,12 +102,6 @@ def estimate(
 
 def _as_start(summit: Summit) -> Optimum:
     return Optimum(summit.point, summit.axes, np.inf, summit.repeats.last)
-
-
-def _if_unfinished(importance: Likelihood, summit: Summit) -> Optimum | None:
-    """The summit as a start, if its samplers have missed a mode that matters, or its verdict saw a higher place."""
-    missed = find_modes(importance, importance.start(summit.point, THOROUGH)).weighty
-    return _as_start(summit) if missed or Failure.HIGHER in summit.failures else None
 
 
 def _look_elsewhere(importance: Likelihood, first: np.ndarray, summit: Summit, settings: Settings) -> Optimum | None:

@@ -22,7 +22,7 @@ from ppnlme._simulation import on_design
 from ppnlme._study.trials import simulated_table
 
 PRECISION = 0.1  # of a fit and of the climb at the true value, in standard errors
-_SPARSE_PRECISION = 0.2  # of a sparse design's fit, whose standard errors would otherwise take most of the time
+_SPARSE_PRECISION = 0.2  # of a sparse Hill fit, whose standard errors would otherwise take most of the time
 _HEIGHT_ERROR = 0.15
 
 
@@ -118,7 +118,7 @@ PROBLEMS = {
         _from_the_paper("emax-rich-0.1", "Rich Emax, σ = 0.1"),
         _from_the_paper("emax-rich-0.5", "Rich Emax, σ = 0.5"),
         _from_the_paper("hill-rich-0.5", "Rich Hill, σ = 0.5", pooled=True),
-        _from_the_paper("emax-sparse-0.1", "Sparse Emax, σ = 0.1", 200, precision=_SPARSE_PRECISION),
+        _from_the_paper("emax-sparse-0.1", "Sparse Emax, σ = 0.1", 200),
         _from_the_paper("hill-sparse-0.1", "Sparse Hill, σ = 0.1", 200, pooled=True, precision=_SPARSE_PRECISION),
     )
 }

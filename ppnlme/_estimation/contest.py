@@ -8,16 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ppnlme._optimise import FADED, Evaluation, metric
+from ppnlme._optimise import FADED, THOROUGH, Evaluation, metric, noise_at
 from ppnlme._sampling import Frame
 
 MOST_EFFECTS = 5  # with more, a ridge is seldom a line, and the search for each slice's top is dear
+MOST_EFFORT = THOROUGH + 2  # about what a sparse replicate ends with
 _THIN = 2.0  # a mixture has no trouble with a ridge that is wider
 _HOPELESS = 15.0  # and on one this thin it has ten times the noise of slices
-_CHANGE = 1.5  # of the thinness; over this the mixture's noise on the paper's designs doubles or halves
+_CHANGE = 1.3  # of the thinness; over this the mixture's noise on the paper's designs nearly doubles
 _QUIETER = 1.5  # slices must be so much quieter to take over, since they carry more risk
-_FOLDED = 0.25  # of the subjects; with fewer, the bias on the sparse Hill design is under 0.07 standard errors
-_MISSED, _CHANCE = 0.1, 2.5  # in log-likelihood, and standard deviations of it
+_BIAS = 0.25  # of a Newton step, in standard errors, for each unit of log-likelihood that is missed (on sparse Hill)
+_FOLDED = 0.25  # of the subjects; with fewer, slices missed nothing that could be measured
 
 
 def thinness(frames: Frame) -> float:
@@ -28,34 +29,26 @@ def thinness(frames: Frame) -> float:
 def is_due(frames: Frame, last: float) -> bool:
     """`last` is the thinness at the last contest."""
     now = thinness(frames)
-    changed = bool(abs(np.log(now / last)) > np.log(_CHANGE))
     if frames.spine is None:
-        return changed and now > _THIN
-    return now < _HOPELESS and (changed or _fold_back(frames))
+        return now > max(_CHANGE * last, _THIN)
+    return now < _HOPELESS and not last / _CHANGE < now < last * _CHANGE and _fold_back(frames)
 
 
-def slices_win(sliced: Sequence[Evaluation], mixed: Sequence[Evaluation], frames: Frame, holding: bool) -> bool:
-    """From evaluations of each kind at one point, and the slices' `frames`. If they are `holding` the place, they need
-    only be as quiet."""
+def slices_win(sliced: Sequence[Evaluation], mixed: Sequence[Evaluation], holding: bool) -> bool:
+    """From evaluations of each kind at one point. Slices that are `holding` the place need only be as good."""
     if not all(at.finite for at in (*sliced, *mixed)):
         return all(at.finite for at in sliced)
-    if thinness(frames) < _HOPELESS and _fold_back(frames):
-        return False
     axes = metric.from_scores(sliced[-1], sliced[-1].influence > FADED)
-    (own, own_error, own_noise), (other, other_error, other_noise) = (_summary(x, axes) for x in (sliced, mixed))
-    misses = own < other - _MISSED - _CHANCE * np.hypot(own_error, other_error)
-    return bool(not misses and own_noise * (1.0 if holding else _QUIETER) < other_noise)
+    own, other = (np.sqrt(np.mean([_noise(at, axes) ** 2 for at in kind])) for kind in (sliced, mixed))
+    missed = np.mean([at.value for at in mixed]) - np.mean([at.value for at in sliced])
+    return bool(np.hypot(own * (1.0 if holding else _QUIETER), _BIAS * max(float(missed), 0.0)) < other)
+
+
+def _noise(at: Evaluation, axes: np.ndarray) -> float:
+    return noise_at(metric.noise_level(at, axes), at.effort, MOST_EFFORT)
 
 
 def _fold_back(frames: Frame) -> bool:
-    """Whether many spines turn by more than a right angle. A spine that loses such an arm does not find it again, and
-    what that takes from the likelihood can hide in the noise of a contest."""
+    """Whether many spines turn by more than a right angle. One that loses such an arm does not find it again."""
     chords = np.diff(np.asarray(frames.spine).transpose(0, 3, 2, 1), axis=2)
     return bool(np.mean((chords @ chords.mT).min(axis=(2, 3)) < 0) > _FOLDED)
-
-
-def _summary(evaluations: Sequence[Evaluation], axes: np.ndarray) -> tuple[float, float, float]:
-    """The mean value, its error, and the noise of a Newton step."""
-    errors = [np.linalg.norm(at.weights * at.value_errors) for at in evaluations]
-    noise = np.linalg.norm([metric.noise_level(at, axes) for at in evaluations])
-    return float(np.mean([at.value for at in evaluations])), float(np.linalg.norm(errors) / len(errors)), float(noise)

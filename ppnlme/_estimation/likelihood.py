@@ -133,15 +133,16 @@ class Likelihood:
 
     def contest(self, evaluation: EStep) -> EStep:
         """Try the other way of drawing at the point of an accepted evaluation, and carry on with the better."""
-        holding, point, effort = self.frames.spine is not None, evaluation.point, max(evaluation.effort, THOROUGH)
-        self.contested = np.nan
-        own = [evaluation if evaluation.effort == effort else self.start(point, effort), self.start(point, effort)]
+        holding, point = self.frames.spine is not None, evaluation.point
+        effort, self.contested = int(np.clip(evaluation.effort, THOROUGH, contest.MOST_EFFORT)), np.nan
+        own = [self.start(point, effort) for _ in range(2)]
         self.frames = self.frames.sliced(not holding)
         other = [self.start(point, x) for x in [THOROUGH] * (_LESSONS - 1) + [effort] * 2][-2:]
         sliced, mixed = (own, other) if holding else (other, own)
-        winner = (sliced if contest.slices_win(sliced, mixed, sliced[-1].frames, holding) else mixed)[-1]
-        self.frames, self.contested = winner.frames, contest.thinness(winner.frames)
-        return replace(winner, contested=self.contested)
+        if contest.slices_win(sliced, mixed, holding) != holding:
+            evaluation = other[-1] if evaluation.effort <= effort else self.evaluate(point, evaluation.effort)
+        self.frames, self.contested = evaluation.frames, contest.thinness(evaluation.frames)
+        return replace(evaluation, contested=self.contested)
 
     def start(self, point: np.ndarray, effort: int) -> EStep:
         """Evaluate, and carry on from there unless that failed."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ppnlme._estimation import contest
 from ppnlme._estimation.anchor import Anchor, Maximum, Noise
 from ppnlme._estimation.exploring import explore, explore_afresh, first_evaluation, weights_degenerate
 from ppnlme._estimation.likelihood import Likelihood, Tally, frames_at, from_chunks
@@ -34,7 +35,6 @@ from ppnlme._optimise import (
 from ppnlme._program import Program
 
 MARKOV_KERNEL = "mh"  # what "auto" takes where importance sampling fails
-_CONTEST_EFFORT = THOROUGH + 2  # replicates inherit the winner, so it must show a small bias
 _MODEST_DRAWS = (
     1e4  # per subject; a place that needs more is often a plateau, so others are tried before they are spent
 )
@@ -77,7 +77,7 @@ def estimate(
         degenerate = kernel != "importance" and weights_degenerate(importance, rough.point)
         chosen = kernel if kernel != "auto" else MARKOV_KERNEL if degenerate else "importance"
         if importance.may_slice:
-            importance.contest(importance.start(rough.point, _CONTEST_EFFORT))
+            importance.contest(importance.start(rough.point, contest.MOST_EFFORT))
         sampler = importance if chosen == "importance" else importance.with_kernel(chosen)
         return refine(importance, sampler, sampler if degenerate else importance, rough, settings), sampler
 

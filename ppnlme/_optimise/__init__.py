@@ -5,7 +5,7 @@ from ppnlme._optimise.boundary import INSIDE, Solution, is_regular, retreat, sol
 from ppnlme._optimise.climb import FADED, Optimum, faded
 from ppnlme._optimise.gain import lengths
 from ppnlme._optimise.information import observed_information
-from ppnlme._optimise.objective import THOROUGH, Evaluation, draws, effort_for, effort_to
+from ppnlme._optimise.objective import THOROUGH, Evaluation, draws, effort_for, effort_to, noise_at
 from ppnlme._optimise.ridges import Ridge, pivots
 from ppnlme._optimise.starts import edge_of_plateau, other_starts, tamed
 from ppnlme._optimise.stopping import USEFUL_ERROR, Failure, Settings
@@ -37,6 +37,7 @@ __all__ = [
     "is_regular",
     "lengths",
     "metric",
+    "noise_at",
     "observed_information",
     "other_starts",
     "pivots",

@@ -47,9 +47,14 @@ class Frame(NamedTuple):
         return first_frame(points)._replace(root=self.root).sliced(self.spine is not None)
 
     def sliced(self, wanted: bool) -> "Frame":
-        """In chunks: with a spine, of which nothing is known yet, or without one."""
-        chunks, size, subjects = self.mode.shape
-        spine: Any = np.zeros((chunks, size, KNOTS, subjects)) if wanted else None
+        """In chunks: without a spine, or with a first one through the centres of the mixture's components."""
+        if not wanted:
+            return self._replace(spine=None)
+        centres = np.asarray(self.mixture.centre)
+        # Of three points along a ridge, the middle one is opposite the longest side.
+        sides = np.linalg.norm(np.roll(centres, 1, axis=2) - np.roll(centres, -1, axis=2), axis=1, keepdims=True)
+        order = sides.argmax(axis=2, keepdims=True) + np.minimum(np.arange(KNOTS) - 1, 1)[:, None]
+        spine: Any = np.take_along_axis(centres, order % centres.shape[2], axis=2)
         return self._replace(spine=spine)
 
     def position(self, x: Array) -> Array:

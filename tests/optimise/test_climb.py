@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from known_functions import Terms, extra_variance, least_squares, logistic, regression, two_variances
 
-from ppnlme._optimise import Candidate, Failure, Settings, examine, metric, solve, tamed
+from ppnlme._optimise import Candidate, Failure, Settings, edge_of_plateau, examine, metric, solve, tamed
 from ppnlme._optimise.walk import Course, walk
 
 EXACT = Settings(0.01, ridges=True)
@@ -19,6 +19,23 @@ def verdict(objective, point, axes=None):
     at, size = objective.evaluate(point, 2), len(point)
     axes = np.zeros((size, 0)) if axes is None else axes
     return examine(Candidate(objective, objective, at, *np.zeros((2, size), bool), at, axes, (2, 5), EXACT))
+
+
+@pytest.mark.parametrize("leap", [-30.0, -1e9, -1e60])
+def test_a_climb_from_the_edge_of_a_plateau_finds_the_hill_that_was_leapt_over(leap):
+    t = np.linspace(0.1, 3, 30)
+
+    def decay(point):
+        """Of a curve whose rate is exp(point), and in truth 1."""
+        curve = np.exp(-np.exp(point[0]) * t)
+        residuals = (np.exp(-t) - curve) / 0.05
+        return -(residuals**2) / 2, (-residuals / 0.05 * curve * np.exp(point[0]) * t)[:, None]
+
+    objective, found = Terms(decay, [0]), np.array([leap])
+    edge = edge_of_plateau(objective, found, np.array([5.0]))
+    assert objective.evaluate(edge, 0).value - objective.evaluate(found, 0).value == pytest.approx(2, abs=0.1)
+    assert solved(objective, edge).optimum.point == pytest.approx(0, abs=0.01)
+    assert edge_of_plateau(objective, found, np.array([-25.0])) is None
 
 
 def test_a_start_is_wild_by_its_slopes_and_not_by_a_constant_in_its_values():

@@ -10,6 +10,7 @@ import xarray as xr
 from click.testing import CliRunner
 from numpyro import handlers
 from numpyro.infer.util import log_density
+from scipy import stats
 from scipy.special import logsumexp
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -147,3 +148,17 @@ def test_the_study_tells_the_outcomes_apart_and_carries_on(script, monkeypatch, 
 def test_a_hard_problem_reaches_its_maximum(script, problem):
     judging = script("stress.judging")
     assert judging.trial(*problem, limit=600.0)["outcome"] == judging.RIGHT
+
+
+@pytest.mark.slow
+def test_the_exact_likelihood_finds_a_mode_that_newtons_method_leaps_past(script):
+    """From 0 it reaches the flip-flop mode of the second subject, which is 36 lower. The reference is a plain grid."""
+    one = script("stress.problems").problem(8, 174)
+    rows = {name: x[1:2] for name, x in one.rows.items()}
+    point = np.array([*np.log([1.06, 0.1505, 0.863]), *np.sqrt([0.119, 0.506, 0.1315]), np.log(0.0288)])
+    line = np.linspace(-0.8, 0.8, 81)
+    z = np.stack(np.meshgrid(line - 0.94, line - 1.75, line - 0.63)).reshape(3, -1, 1)
+    mean, sd = one.family.moments(point, z, rows, np)
+    heights = stats.norm.logpdf(rows["y"], mean, sd).sum(axis=1) + stats.norm.logpdf(z[..., 0]).sum(axis=0)
+    expected = -2 * (logsumexp(heights) + 3 * np.log(line[1] - line[0]))
+    assert float(one.family.deviance(rows, 11)(point)[0]) == pytest.approx(expected, abs=0.02)

@@ -16,7 +16,7 @@ MOST_EFFORT = THOROUGH + 2  # about what a sparse replicate ends with
 _THIN = 2.0  # a mixture has no trouble with a ridge that is wider
 _HOPELESS = 15.0  # and on one this thin it has ten times the noise of slices
 _CHANGE = 1.3  # of the thinness; over this the mixture's noise on the paper's designs nearly doubles
-_QUIETER = 1.5  # slices must be so much quieter to take over, since they carry more risk
+_QUIETER = 1.5  # slices must be so much quieter to take over where ridges fold back, for the risk of that
 _BIAS = 0.25  # of a Newton step, in standard errors, for each unit of log-likelihood that is missed (on sparse Hill)
 _FOLDED = 0.25  # of the subjects; with fewer, slices missed nothing that could be measured
 
@@ -26,22 +26,29 @@ def thinness(frames: Frame) -> float:
     return float(1 / np.median(np.abs(np.einsum("ciis->cis", frames.root)).min(axis=1)))
 
 
+def mixture_can_follow(frames: Frame) -> bool:
+    return thinness(frames) < _HOPELESS
+
+
 def is_due(frames: Frame, last: float) -> bool:
     """`last` is the thinness at the last contest."""
     now = thinness(frames)
     if frames.spine is None:
         return now > max(_CHANGE * last, _THIN)
-    return now < _HOPELESS and not last / _CHANGE < now < last * _CHANGE and _fold_back(frames)
+    return mixture_can_follow(frames) and not last / _CHANGE < now < last * _CHANGE and _fold_back(frames)
 
 
-def slices_win(sliced: Sequence[Evaluation], mixed: Sequence[Evaluation], holding: bool) -> bool:
-    """From evaluations of each kind at one point. Slices that are `holding` the place need only be as good."""
+def slices_win(sliced: Sequence[Evaluation], mixed: Sequence[Evaluation], frames: Frame, holding: bool) -> bool:
+    """From evaluations of each kind at one point, and the slices' `frames`. They may be `holding` the place already."""
     if not all(at.finite for at in (*sliced, *mixed)):
         return all(at.finite for at in sliced)
     axes = metric.from_scores(sliced[-1], sliced[-1].influence > FADED)
     own, other = (np.sqrt(np.mean([_noise(at, axes) ** 2 for at in kind])) for kind in (sliced, mixed))
     missed = np.mean([at.value for at in mixed]) - np.mean([at.value for at in sliced])
-    return bool(np.hypot(own * (1.0 if holding else _QUIETER), _BIAS * max(float(missed), 0.0)) < other)
+    return bool(
+        np.hypot(own * (1.0 if holding or not _fold_back(frames) else _QUIETER), _BIAS * max(float(missed), 0.0))
+        < other
+    )
 
 
 def _noise(at: Evaluation, axes: np.ndarray) -> float:

@@ -139,7 +139,7 @@ class Likelihood:
         self.frames = self.frames.sliced(not holding)
         other = [self.start(point, x) for x in [THOROUGH] * (_LESSONS - 1) + [effort] * 2][-2:]
         sliced, mixed = (own, other) if holding else (other, own)
-        if contest.slices_win(sliced, mixed, holding) != holding:
+        if contest.slices_win(sliced, mixed, sliced[-1].frames, holding) != holding:
             evaluation = other[-1] if evaluation.effort <= effort else self.evaluate(point, evaluation.effort)
         self.frames, self.contested = evaluation.frames, contest.thinness(evaluation.frames)
         return replace(evaluation, contested=self.contested)

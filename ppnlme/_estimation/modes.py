@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ppnlme._estimation import contest
 from ppnlme._estimation.expectation import unpack
 from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, to_chunks
 from ppnlme._optimise import THOROUGH
@@ -32,7 +33,7 @@ def find_modes(likelihood: Likelihood, at: EStep) -> Found:
     """Carry on from `at`, with each frame on the best mode that is found, and its mixture on the others."""
     program, fruitless = likelihood.program, 0
     found = Found(False, np.zeros(at.frames.mode.shape[::2], bool))
-    if program.dimension == 0 or not at.finite or at.frames.spine is not None:
+    if program.dimension == 0 or not at.finite:
         return found
     best, frames = _heights(likelihood, at), jax.device_get(at.frames)
     for search in range(_MOST_SEARCHES):
@@ -55,6 +56,8 @@ def find_modes(likelihood: Likelihood, at: EStep) -> Found:
 def missed_a_mode(likelihood: Likelihood, point: np.ndarray) -> bool:
     """Whether a search finds one that the draws had left out, and that matters. The likelihood carries on with it."""
     at = likelihood.start(point, THOROUGH)
+    if at.frames.spine is not None:
+        return _slices_missed(likelihood, at)
     if not (new := find_modes(likelihood, at).new).any():
         return False
     after = likelihood.start(point, _THOROUGHLY)
@@ -62,6 +65,20 @@ def missed_a_mode(likelihood: Likelihood, point: np.ndarray) -> bool:
     gains = _heights(likelihood, after) - _heights(likelihood, likelihood.evaluate(point, _THOROUGHLY))
     likelihood.accept(after if after.finite else at)
     return bool(np.any(gains[new] > _WEIGHTY))
+
+
+def _slices_missed(likelihood: Likelihood, at: EStep) -> bool:
+    """Slices can lose the far arm of a hairpin on the way. If the mixture still finds one, it takes over for good."""
+    if not (at.finite and contest.mixture_can_follow(at.frames)):
+        return False
+    sliced = _heights(likelihood, likelihood.evaluate(at.point, _THOROUGHLY))
+    likelihood.frames, likelihood.contested = at.frames.sliced(False), np.nan
+    mixed = [_heights(likelihood, likelihood.start(at.point, effort)) for effort in (THOROUGH, *[_THOROUGHLY] * 2)]
+    if np.any(np.minimum(*mixed[-2:]) - sliced > _WEIGHTY):  # twice, since one lucky draw can add as much
+        likelihood.may_slice = False
+        return True
+    likelihood.accept(at)
+    return False
 
 
 def _heights(likelihood: Likelihood, at: EStep) -> np.ndarray:

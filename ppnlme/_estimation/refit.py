@@ -14,7 +14,9 @@ from ppnlme._program import Program
 
 _ITERATIONS, _BUDGET = 60, 200.0
 _RETRY = 5  # times the iterations and the budget
-_RUGGED_PRECISION = 0.65  # times the precision: far from a parabola, a climb is farther off than it expects to be
+# Times the precision and the budget. Far from a parabola, a slope that the metric calls short can last for two standard
+# errors. At 0.65, one replicate of the sparse Hill design in 40 stopped on such a shoulder.
+_RUGGED_PRECISION, _RUGGED_BUDGET = 0.42, 0.6
 _SE_NOISE = 0.2  # of the E steps that are differenced; common random numbers cancel most of it
 _SE_PRECISION = 0.04
 
@@ -43,7 +45,8 @@ class Refitter:
         noisy = USEFUL_ERROR < settings.error(THOROUGH - 1) < np.inf
         if not (noisy or is_sparse(self.program)) or not self.anchor.maximum.axes().size:
             return settings
-        return replace(settings, precision=_RUGGED_PRECISION * self.precision, rugged=True, yardstick=self._yardstick)
+        precision, budget = _RUGGED_PRECISION * self.precision, _RUGGED_BUDGET * _BUDGET
+        return replace(settings, precision=precision, budget=budget, rugged=True, yardstick=self._yardstick)
 
     @cached_property
     def _errors(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ppnlme._lanes import rows, store, total
 from ppnlme._program import Target
-from ppnlme._sampling import Controls, Frame, Pairs, controlled_mean, locate, slices, with_moments
+from ppnlme._sampling import Controls, Frame, Pairs, controlled_mean, locate, slices
 
 _DRAWS = 4 * slices.KNOTS * slices.PAIRS  # in a block of slices
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
@@ -25,18 +25,18 @@ def expect_in_slices(
     """
     (size, subjects), lanes = before.mode.shape, 2 * slices.KNOTS
     controls, blocks = replace(controls, bent=False), lax.div(draws, np.uint32(_DRAWS))
-    # The features: 1, the deviation, the controls, those of Stein within a slice, the score, and the weight's root.
+    # The features: 1, the controls, those of Stein within a slice, the score, and the weight's root.
     i, j = np.tril_indices(size - 1)
-    stop = 1 + size + len(controls) + len(i)
-    deviation, control, both = slice(1, 1 + size), slice(1 + size, stop), slice(1 + size, -1)
+    stop = 1 + len(controls) + len(i)
+    control, both = slice(1, stop), slice(1, -1)
     needed = np.zeros((stop + len(target.chain_rule) + 1,) * 2, bool)
-    needed[0] = needed[deviation, deviation] = needed[control, both] = needed[-1, -1] = True
+    needed[0] = needed[control, both] = needed[-1, -1] = True
     pairs = Pairs.of(needed)
 
     frame, peak = locate(target, before, exact)
     line, target = slices.slicing(key, before, frame), target.turned()
 
-    def add_block(block: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_block(block: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         own = slices.cut(target, line, block, blocks)
 
         def add_pair(pair: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -49,27 +49,25 @@ def expect_in_slices(
             weights = store(jnp.where(_by_sign(usable), weights, 0.0))
             within = store(sum(own.axes[k][:, None] * _by_sign(force[k]) for k in range(size)))
             stein: Any = rows(within, i) * _SIGNS * rows(x, j)[:, None] + (i == j)[:, None, None, None]
-            off = positions - line.centre[:, None]
-            parts = [*map(_by_sign, (off, *controls(off, force))), stein, _by_sign(score)]
+            parts = [*map(_by_sign, controls(positions - line.centre[:, None], force)), stein, _by_sign(score)]
             weighted = jnp.where(weights > 0, weights * store(jnp.concatenate(parts)), 0.0)
             weight = store(weights[0] + weights[1])
             inverse = store(jnp.where(weight > 0, lax.rsqrt(weight), 0.0))
             joined = [(weight * inverse)[None], (weighted[:, 0] + weighted[:, 1]) * inverse, weight[None]]
             return carry[0] + pairs.sums(store(jnp.concatenate(joined))), carry[1] + (~usable & ~jnp.isneginf(value))
 
-        return *lax.fori_loop(0, slices.PAIRS, add_pair, carry[:2]), own.spine
+        return *lax.fori_loop(0, slices.PAIRS, add_pair, carry[:2]), (own.tops, own.outline, own.spine)
 
-    start = pairs.zeros(2, subjects), jnp.zeros((2 * lanes, subjects)), line.spine
-    sums, failures, spine = lax.fori_loop(np.uint32(0), blocks, add_block, start)
+    start: Any = pairs.zeros(2, subjects), jnp.zeros((2 * lanes, subjects))
+    start += ((line.shifts, line.shifts[0], line.spine),)  # placeholders for what is learnt from the last block
+    sums, failures, last = lax.fori_loop(np.uint32(0), blocks, add_block, start)
 
     weights, weight = sums[0], sums[0, 0] + sums[0, 1]
-    means = store((sums[:, 0] + sums[:, 1]) / weight)
-    mean, effective = pairs.pick(means, 0, deviation), 2 * weight / pairs.pick(means, -1, -1)
-    learnt = with_moments(frame, line.centre + mean, pairs.pick(means, deviation, deviation) - mean[:, None] * mean)
+    effective = 2 * weight**2 / total(pairs.pick(sums, -1, -1))
     log_likelihood = peak + jnp.log(jnp.maximum(weight / (blocks * _DRAWS), 1e-300))
     score, error = controlled_mean(weights, pairs.pick(sums, 0, both), pairs.pick(sums, control, both))
     found = log_likelihood, (weights[0] - weights[1]) / weight, effective, failures.sum(axis=0), score, error
-    return found, learnt._replace(spine=spine)
+    return found, slices.learn(frame, *last)
 
 
 def _by_sign(array: Array) -> Array:

@@ -3,7 +3,7 @@
 from ppnlme._sampling import newton, slices
 from ppnlme._sampling.choice import KERNELS
 from ppnlme._sampling.controls import Controls, control_pairs, controlled_mean
-from ppnlme._sampling.frame import Frame, first_frame, learn, locate, with_moments
+from ppnlme._sampling.frame import Frame, first_frame, learn, locate
 from ppnlme._sampling.importance import MIXED, generating_vector
 from ppnlme._sampling.kernel import Chains, Kernel
 from ppnlme._sampling.mixture import COMPONENTS, Mixture, longest_axis, refit
@@ -29,5 +29,4 @@ __all__ = [
     "newton",
     "refit",
     "slices",
-    "with_moments",
 ]

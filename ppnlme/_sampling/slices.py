@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ppnlme._lanes import identity, log, log_determinant, multiplied, store, total, transform, transpose
 from ppnlme._program import Target
-from ppnlme._sampling.frame import KNOTS, Frame
+from ppnlme._sampling.frame import KNOTS, Frame, with_moments
 from ppnlme._sampling.importance import hashed
 from ppnlme._sampling.mixture import longest_axis
 from ppnlme._sampling.newton import climb
@@ -52,6 +52,7 @@ class Slices(NamedTuple):
     log_weights: Array
     numbers: Array  # (lanes, 1): their places among all blocks
     spine: Array
+    outline: Array  # (lanes, subjects): the logarithm of each top's weight in the ridge's outline
 
 
 def slicing(key: Array, before: Frame, frame: Frame) -> Slicing:
@@ -88,12 +89,12 @@ def cut(target: Target, line: Slicing, block: Array, blocks: Array) -> Slices:
         store(x.reshape(*x.shape[:-1], lanes, subjects))
         for x in (top.point + top.step, top.axes, top.value, top.log_volume, top.promise)
     )
+    outline, heights = (value + log_volume) / 2 - log(density), (value + log_volume)[:KNOTS]
     # A slice that is no knot repeats the last one that is.
-    heights = (value + log_volume)[:KNOTS]
     is_knot = (heights > heights.max(axis=0) - _FAINT) & (promise[:KNOTS] < _FOUND)
     knots = jnp.maximum(lax.cummax(is_knot * np.arange(KNOTS)[:, None]), jnp.argmax(is_knot, axis=0))
     spine = jnp.take_along_axis(tops[:, :KNOTS], knots[None], axis=1)
-    return Slices(tops, _ACROSS * axes, line.log_volume + log_volume - log(density), numbers, spine)
+    return Slices(tops, _ACROSS * axes, line.log_volume + log_volume - log(density), numbers, spine, outline)
 
 
 def draw(line: Slicing, slices: Slices, pair: Array) -> tuple[Array, Array]:
@@ -104,6 +105,19 @@ def draw(line: Slicing, slices: Slices, pair: Array) -> tuple[Array, Array]:
     cells = _kronecker(len(line.normal) - 1)[:, None, None] * (slices.numbers * PAIRS + pair) + line.shifts[1:]
     x, density = logistic(cells - jnp.floor(cells))
     return x, store(slices.log_weights - log(multiplied(density)))
+
+
+def learn(frame: Frame, tops: Array, outline: Array, spine: Array) -> Frame:
+    """Keep the spine, and the moments of the ridge's *outline*: its tops, weighted by the root of their mass.
+
+    For a normal ridge that only doubles the variance. But a minor arm counts for more, also when the slices have
+    straddled its peak. Otherwise the next ones would not reach it, and it would be lost for good.
+    """
+    weights = store(jnp.exp(outline - outline.max(axis=0)))
+    weights = store(weights / weights.sum(axis=0))
+    mean = store(jnp.sum(jnp.where(weights > 0, weights * tops, 0.0), axis=1))
+    off = store(jnp.where(weights > 0, jnp.sqrt(weights) * (tops - mean[:, None]), 0.0))
+    return with_moments(frame, mean, jnp.sum(off[:, None] * off, axis=2) / 2)._replace(spine=spine)
 
 
 def turned(axes: Array, normal: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ The tops are kept as the frame's *spine*. It starts the next searches, and turns
 of the ridge: one that lay within a slice would be missed.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -114,10 +115,15 @@ def learn(frame: Frame, tops: Array, outline: Array, spine: Array) -> Frame:
     straddled its peak. Otherwise the next ones would not reach it, and it would be lost for good.
     """
     weights = store(jnp.exp(outline - outline.max(axis=0)))
-    weights = store(weights / weights.sum(axis=0))
-    mean = store(jnp.sum(jnp.where(weights > 0, weights * tops, 0.0), axis=1))
+    weights = store(weights / _over_lanes(weights))
+    mean = store(_over_lanes(jnp.where(weights > 0, weights * tops, 0.0)))
     off = store(jnp.where(weights > 0, jnp.sqrt(weights) * (tops - mean[:, None]), 0.0))
-    return with_moments(frame, mean, jnp.sum(off[:, None] * off, axis=2) / 2)._replace(spine=spine)
+    return with_moments(frame, mean, store(_over_lanes(off[:, None] * off)) / 2)._replace(spine=spine)
+
+
+def _over_lanes(array: Array) -> Array:
+    """The sum, written out. XLA hands a long reduction to a library whose threads cost a third of the whole E step."""
+    return functools.reduce(lax.add, jnp.unstack(array, axis=-2))
 
 
 def turned(axes: Array, normal: Array) -> tuple[Array, Array]:

@@ -114,7 +114,7 @@ PROBLEMS = {
             skipped=200,
         ),
         Problem("binary", "Binary, 40 subjects", ppnlme.models.binary, _VISITS, _BINARY),
-        _from_the_paper("emax-heavy-tails", "Rich Emax, heavy tails", skipped=400),
+        _from_the_paper("emax-heavy-tails", "Rich Emax, heavy tails", skipped=800),
         _from_the_paper("emax-rich-0.1", "Rich Emax, σ = 0.1"),
         _from_the_paper("emax-rich-0.5", "Rich Emax, σ = 0.5"),
         _from_the_paper("hill-rich-0.5", "Rich Hill, σ = 0.5", pooled=True),

@@ -26,12 +26,13 @@ def pooled(rows: pd.DataFrame, scheme: str = "par") -> pd.DataFrame:
     found = calibrate(
         arrays | {"at_end": arrays["at_end"] == 1, "cramped": np.zeros_like(arrays["side"])}, np.ones(len(names))
     )
-    shared = {x: rows["parameter"].map(pd.Series(getattr(found, x), names)) for x in ("mean", "sd", "cramped")}
-    return rows.assign(**shared | {"mean": shared["mean"] + rows.get("shift", 0.0)})
+    return rows.assign(
+        **{x: rows["parameter"].map(pd.Series(getattr(found, x), names)) for x in ("mean", "sd", "cramped")}
+    )
 
 
 def plain(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.assign(mean=0.0, sd=1.0, widening=1.0, cramped=0.0)
+    return rows.assign(mean=0.0, sd=1.0, widening=1.0, skewness=0.0, cramped=0.0)
 
 
 def verdicts(rows: pd.DataFrame, level: float) -> pd.DataFrame:

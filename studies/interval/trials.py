@@ -75,7 +75,7 @@ class Trials:
         result = calibrated(fit, max_level=LEVELS[-1], seed=fit.settings["seed"], workers=1, progress=False)
         found: dict[str, Any] = {"seconds": time.process_time() - started, "truth": self.problem.truth}
         table, curves = result.summary(LEVELS[0]), result.curves
-        plain = curves.assign(root_mean=0 * curves["root_mean"]).assign(
+        plain = curves.assign(root_mean=0 * curves["root_mean"], root_skewness=0 * curves["root_mean"]).assign(
             root_sd=curves["root_sd"] ** 0, root_widening=curves["root_sd"] ** 0
         )
         found |= {name: table[name].to_numpy() for name in ("lower", "upper", "lower_mcse", "upper_mcse")}

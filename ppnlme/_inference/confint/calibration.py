@@ -18,6 +18,7 @@ _OFTEN = 0.2  # of the replicates; with more of them cramped, neither limit is s
 _IMPUTATIONS = 40
 # Censored roots are imputed from a normal distribution within these ranges, lest few replicates let it run away.
 _IMPUTED_MEANS, _IMPUTED_SDS = (-1.0, 1.0), (0.5, 1.5)
+_SHORTENING = 1 / 3  # of the skewness's term, at the limit that it shortens; with all, that missed 9% at the 90% level
 _LEAST_VARIANCE = 0.25
 _MOST_LEVERAGE = 1.5  # times that of a plain mean; rare events give influences too lopsided to regress on
 
@@ -32,6 +33,7 @@ class Calibration(NamedTuple):
     correlation: np.ndarray  # of those two
     used: np.ndarray  # replicates; 0 if the root is taken for standard normal
     widening: np.ndarray
+    skewness: np.ndarray  # 0 unless the sandwich is used
     cramped: np.ndarray  # the share of the replicates that are; see `Root`
 
     def accepted(self, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -39,20 +41,23 @@ class Calibration(NamedTuple):
         reach = np.multiply.outer([1, -1], root_of(level) * self.widening)
         of_sd = reach * self.sd_error
         variance = self.mean_error**2 + of_sd**2 + 2 * self.correlation * self.mean_error * of_sd
-        roots = self.mean + reach * self.sd
+        # A sample that lacks the far values of a long tail has both a low estimate and a low sandwich. This is the term
+        # for that in the Cornish-Fisher expansion of a sum that is divided by its own SD.
+        skew = -self.widening * self.skewness * (2 * root_of(level) ** 2 + 1) / 6
+        roots = self.mean + reach * self.sd + skew * np.where(skew * reach > 0, 1.0, _SHORTENING)
         # A boundary that is near the estimates shifts the replicates' roots, but may be far from the limits.
         short = (self.cramped > _OFTEN) & (roots * np.sign(reach) < np.abs(reach))
         return np.where(short, reach, roots), np.where(short, 0.0, np.sqrt(np.maximum(variance, 0.0)))
 
 
 def calibrate(
-    replicates: Mapping[str, np.ndarray], widening: np.ndarray, shift: np.ndarray | float = 0.0
+    replicates: Mapping[str, np.ndarray], widening: np.ndarray, skewness: np.ndarray | float = 0.0
 ) -> Calibration:
     """From what `Calibrator` gives, over (replicates, scalars), and an `Allowance`."""
     columns = (replicates[name].T for name in ("side", "deviance", "at_end", "sum", "squares"))
-    mean, *moments = np.array([_moments(*own) for own in zip(*columns, strict=True)]).T
+    moments = np.array([_moments(*own) for own in zip(*columns, strict=True)]).T
     cramped = replicates["cramped"].sum(axis=0) / np.maximum(np.isfinite(replicates["deviance"]).sum(axis=0), 1)
-    return Calibration._make([mean + shift, *moments, widening, cramped])
+    return Calibration._make([*moments, widening, skewness + 0 * widening, cramped])
 
 
 def _moments(

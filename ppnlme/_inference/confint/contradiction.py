@@ -38,7 +38,7 @@ class Allowance(NamedTuple):
     """For each scalar that is tested, what the data's own scatter does to the distribution of its root."""
 
     widening: np.ndarray  # the factor on its SD
-    shift: np.ndarray  # of its mean
+    skewness: np.ndarray  # of the sum of the influences
 
     @classmethod
     def none(cls, scalars: int) -> "Allowance":
@@ -77,9 +77,7 @@ def allowance_for(
         # A sum of squares that rests on few subjects has few degrees of freedom (Satterthwaite's). At the usual levels,
         # Student's t then exceeds the normal quantile by about their inverse.
         widening = np.fmax(sandwich * (1 + observed["fourth_powers"] / (2 * squares**2)), 1.0)
-        # A sample that lacks the far values of a long tail has both a low estimate and a low sandwich. So a sum that is
-        # divided by its own SD has a mean of minus half its skewness, by the Edgeworth expansion.
-        return Allowance(widening, np.nan_to_num(-widening * observed["cubes"] / squares**1.5 / 2))
+        return Allowance(widening, np.nan_to_num(observed["cubes"] / squares**1.5))
 
 
 def contradictions(fit: Fit, scatter: Scatter) -> list[str]:

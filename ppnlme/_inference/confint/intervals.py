@@ -176,7 +176,7 @@ def _curves(
     names, signs = [quantity.name for quantity in quantities], np.array([2 * q.rising - 1 for q in quantities])
     walks = as_walks(outcomes, names, np.array([quantity.bounds for quantity in quantities]))
     own = Calibration._make(x[rows] for x in calibration)
-    own = own._replace(mean=signs * own.mean, correlation=signs * own.correlation)
+    own = own._replace(mean=signs * own.mean, correlation=signs * own.correlation, skewness=signs * own.skewness)
     printed = fit.printed()["estimate"].to_numpy()  # with the bound itself for an estimate that is kept just inside it
     shown = np.array([quantity.at(printed) for quantity in quantities])
     more = {f"root_{name}": x for name, x in own._asdict().items()}

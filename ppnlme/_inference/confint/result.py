@@ -30,7 +30,8 @@ def confint_first(results: Iterable[Any]) -> list[Any]:
 
 
 def calibration_in(curves: Mapping[Any, Any]) -> Calibration:
-    return Calibration._make(np.asarray(curves[f"root_{name}"]) for name in Calibration._fields)
+    known = {"root_skewness": 0.0, **curves}  # a saved result may be without it
+    return Calibration._make(np.asarray(known[f"root_{name}"]) for name in Calibration._fields)
 
 
 def calibrated_limits(curves: Mapping[Any, Any], level: float) -> np.ndarray:
@@ -76,11 +77,11 @@ class ConfidenceIntervals(Result):
     @property
     def calibration(self) -> pd.DataFrame:
         """How the limits were made: the `mean` and `sd` of each likelihood root in the replicates, the `widening` of
-        that SD by the sandwich (a plain profile would have 0, 1 and 1), the share of the replicates that were `cramped`
-        by a boundary, and the number `used`. Where the sandwich is used, the `mean` also allows for its skewness."""
+        that SD by the sandwich and the `skewness` that goes with it (a plain profile would have 0, 1, 1 and 0), the
+        share of the replicates that were `cramped` by a boundary, and the number `used`."""
         found = calibration_in(self._curves)
-        columns = {"mean": found.mean, "sd": found.sd, "widening": found.widening, "cramped": found.cramped}
-        columns["used"] = found.used.astype(int)
+        columns = {"mean": found.mean, "sd": found.sd, "widening": found.widening, "skewness": found.skewness}
+        columns |= {"cramped": found.cramped, "used": found.used.astype(int)}
         return pd.DataFrame(columns, pd.Index(self._names, name="parameter"), copy=True)
 
     @property

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ppnlme._inference.confint.calibration import calibrate
+from ppnlme._inference.confint.calibration import Calibration, calibrate
 from ppnlme._inference.confint.contradiction import allowance_for, contradictions, scatter_of
 
 MEAN, SD, RUNS = -0.4, 1.25, 400
@@ -73,20 +73,22 @@ def influences(x):
     return sums | {f"own_{name}": value for name, value in sums.items()}
 
 
-def test_the_shift_evens_the_tails_of_a_variance_whose_effects_have_heavy_ones():
+def test_the_skewness_evens_the_tails_of_a_variance_whose_effects_have_heavy_ones():
     rng, subjects = np.random.default_rng(2), 100
     fit, normal = fit_of_a_variance(subjects), influences(rng.standard_normal((80, subjects)))
     samples = rng.laplace(size=(4000, subjects)) / np.sqrt(2)
     variances = np.mean(samples**2, axis=1)
     roots = np.sign(variances - 1) * np.sqrt(subjects * (variances - 1 - np.log(variances)))
     allowances = [allowance_for(fit, "par", influences(x), normal) for x in samples / np.sqrt(variances)[:, None]]
-    widening, shift = np.array(allowances)[..., 0].T
+    widening, skewness = np.array(allowances)[..., 0].T
+    normal_root = Calibration(*np.outer([0, 1, 0, 0, 0, 0], np.ones(len(roots))), widening, skewness, 0 * roots)
 
-    def tails(shift):
-        return np.mean(roots < shift - 1.645 * widening), np.mean(roots > shift + 1.645 * widening)
+    def tails(calibration):
+        highest, lowest = calibration.accepted(0.9)[0]
+        return np.array([np.mean(roots < lowest), np.mean(roots > highest)])
 
-    assert tails(0.0)[0] - tails(0.0)[1] > 0.04  # the Monte Carlo error of such a difference is 0.005
-    assert abs(tails(shift)[0] - tails(shift)[1]) < 0.03 and 0.08 < sum(tails(shift)) < 0.13
+    assert tails(normal_root._replace(skewness=0.0))[0] > 0.075  # the Monte Carlo error of a tail is 0.004
+    np.testing.assert_allclose(tails(normal_root), 0.05, atol=0.015)
 
 
 @pytest.mark.parametrize(("freedom", "least", "most"), [(np.inf, 0.0, 0.08), (4, 0.7, 1.0)])

@@ -17,6 +17,7 @@ _RETRY = 5  # times the iterations and the budget
 # Times the precision and the budget. Far from a parabola, a slope that the metric calls short can last for two standard
 # errors. At 0.65, one replicate of the sparse Hill design in 40 stopped on such a shoulder.
 _RUGGED_PRECISION, _RUGGED_BUDGET = 0.42, 0.6
+_RUGGED_FOR_HEIGHT = 0.65
 _SE_NOISE = 0.2  # of the E steps that are differenced; common random numbers cancel most of it
 _SE_PRECISION = 0.04
 
@@ -27,6 +28,7 @@ class Refitter:
     anchor: Anchor
     precision: float
     confounded: bool = False  # the data cannot tell some parameters apart
+    for_height: bool = False  # only the likelihood at the maximum is wanted, and not quite where that lies
 
     @cached_property
     def _axes(self) -> np.ndarray | None:
@@ -45,6 +47,8 @@ class Refitter:
         noisy = USEFUL_ERROR < settings.error(THOROUGH - 1) < np.inf
         if not (noisy or is_sparse(self.program)) or not self.anchor.maximum.axes().size:
             return settings
+        if self.for_height:
+            return replace(settings, precision=_RUGGED_FOR_HEIGHT * self.precision, rugged=True)
         precision, budget = _RUGGED_PRECISION * self.precision, _RUGGED_BUDGET * _BUDGET
         return replace(settings, precision=precision, budget=budget, rugged=True, yardstick=self._yardstick)
 

@@ -1,7 +1,7 @@
 """The scenarios, and a data set of one: its fit, and the likelihood root of each parameter at its true value."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -80,9 +80,7 @@ class Problem:
         basis, rng = fit.basis, random_stream(fit.settings["seed"], "truth")
         point = basis.program.parameters.point(basis.layout.unflatten(self.truth))
         hypothesis = origin_of(fit, "par")._replace(point=point, inside=point)
-        settings = replace(
-            Refitter(basis.program, basis.anchor, PRECISION, bool(fit.unidentified)).settings, yardstick=None
-        )
+        settings = Refitter(basis.program, basis.anchor, PRECISION, bool(fit.unidentified), for_height=True).settings
         effort, maximum = effort_within(fit, _HEIGHT_ERROR, rng)[0], basis.maximum
         peak = Peak.of(likelihood_of(fit, rng), maximum.point, maximum.held, maximum.axes(), settings, effort)
         return np.array([peak.root(scalar, hypothesis, rng).root for scalar in self.scalars])

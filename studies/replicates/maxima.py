@@ -62,6 +62,14 @@ def maximum(
     return known, np.nan if own is None else _shortfall(subjects, own, known)
 
 
+def lesser_maximum(subjects: Subjects, of_replicate: Mapping[str, float]) -> tuple[Exact, float] | None:
+    """The local maximum that a replicate sits on, if it does, and how far its deviance falls short of that."""
+    own = point_at(of_replicate)
+    top = _refine(subjects, _climb(subjects, RULES[0], own, None))
+    shortfall = _shortfall(subjects, own, top)
+    return (top, shortfall) if shortfall < _SAME_HILL else None
+
+
 def _shortfall(subjects: Subjects, point: np.ndarray, known: Exact) -> float:
     if not np.isfinite(point).all():
         return np.inf

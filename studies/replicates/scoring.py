@@ -9,7 +9,7 @@ import pandas as pd
 from exact.dose_response import Subjects
 
 import ppnlme
-from replicates.maxima import Exact, maximum
+from replicates.maxima import Exact, lesser_maximum, maximum
 
 MOST_DISTANCE = 0.25
 SLOPES = (0.9, 1.1)
@@ -27,6 +27,7 @@ class Judged(NamedTuple):
     exact: Exact
     shortfall: float  # in −2 log-likelihood
     se: pd.Series  # the fit's
+    lesser: tuple[Exact, float] | None = None  # if it is short but on a true local maximum: that one, and the shortfall
 
     @property
     def errors(self) -> pd.Series:
@@ -38,6 +39,7 @@ class Judged(NamedTuple):
         flags = {
             self.status: self.status != "ok",
             "at infinity": self.exact.at_infinity,
+            "on a lesser maximum": self.lesser is not None,
             "quadrature unsure": not self.exact.sure,
         }
         if distance < _FAR and self.shortfall < STOPPED_SHORT and not any(flags.values()):
@@ -54,11 +56,20 @@ def judged(boot: ppnlme.Bootstrap, data_set: int, folder: Path) -> Iterator[Judg
     for number, row in boot.replicates.iterrows():
         estimate = row[table.index].astype(float)
         own = estimate.to_dict() if estimate.notna().all() else None
-        exact, shortfall = maximum(Subjects.of(boot.dataset(number)), table["estimate"].to_dict(), own, folder)
-        yield Judged(data_set, number, row["status"], estimate, exact, shortfall, table["se"])
+        subjects = Subjects.of(boot.dataset(number))
+        exact, shortfall = maximum(subjects, table["estimate"].to_dict(), own, folder)
+        lesser = lesser_maximum(subjects, own) if own and STOPPED_SHORT < shortfall < np.inf else None
+        yield Judged(data_set, number, row["status"], estimate, exact, shortfall, table["se"], lesser)
 
 
 def figures(replicates: list[Judged]) -> dict[str, Any]:
+    """Against the highest maximum that was found. Where replicates sit on lesser ones, also against those."""
+    local = [one._replace(exact=one.lesser[0], shortfall=one.lesser[1]) if one.lesser else one for one in replicates]
+    count = sum(one.lesser is not None for one in replicates)
+    return _figures(replicates) | ({"on_a_lesser_maximum": count, "local": _figures(local)} if count else {})
+
+
+def _figures(replicates: list[Judged]) -> dict[str, Any]:
     """Distance and slopes are of the replicates that are "ok" and have a finite maximum."""
     usable = [one for one in replicates if one.status == "ok"]
     finite = [one for one in usable if not one.exact.at_infinity]

@@ -76,11 +76,9 @@ class Calibrator:
         basis, program = fit.basis, fit.basis.program
         self.fit, self.scalars, self.scheme, self.seed = fit, scalars, scheme, seed
         self.origin, self._frames = origin_of(fit, scheme), basis.frames()
-        self._settings = replace(
-            Refitter(program, basis.anchor, _PRECISION, bool(fit.unidentified)).settings, yardstick=None
-        )
-        precision = _PRECISION if program.subjects >= FEWEST_SUBJECTS else _PEAK_PRECISION
-        self._refit = Refitter(program, basis.anchor, precision, bool(fit.unidentified))
+        refitter = Refitter(program, basis.anchor, _PRECISION, bool(fit.unidentified), for_height=True)
+        self._settings = refitter.settings
+        self._refit = refitter if program.subjects >= FEWEST_SUBJECTS else replace(refitter, precision=_PEAK_PRECISION)
         truth, rng = program.parameters.values(self.origin.point), random_stream(seed, "confint")
         self.draw: Scheme = Parametric(truth) if scheme == "par" else Case(basis.table.strata([]))
         self._effort = min(effort_within(fit, _HEIGHT_ERROR, rng)[0], _MOST_EFFORT)

@@ -122,3 +122,16 @@ def test_the_figures_show_replicates_that_shrink_toward_their_fit(script):
     assert figures["slopes"] == pytest.approx({"a": 0.5, "b": 1.0}) and not figures["holds"]
     assert figures["distance"] == pytest.approx(np.sqrt(1 / 2)) and figures["share_failed"] == pytest.approx(1 / 6)
     assert (figures["at_infinity"], figures["worst_shortfall_at_infinity"]) == (1, 0.2)
+
+
+def test_a_replicate_on_a_lesser_maximum_misses_the_highest_and_is_judged_by_its_own_too(script):
+    scoring, found = script("replicates.scoring"), script("replicates.maxima").Exact
+
+    def replicate(estimate, highest, shortfall=0.0):
+        own, best = (found({"a": x}, 0.0, 0, 0.0, True, False) for x in (estimate, highest))
+        lesser = (own, 0.0) if shortfall else None
+        return scoring.Judged(0, 0, "ok", pd.Series({"a": estimate}), best, shortfall, pd.Series({"a": 1.0}), lesser)
+
+    figures = scoring.figures([replicate(-1.0, -1.0), replicate(1.0, 1.0), replicate(0.0, 3.0, shortfall=2.5)])
+    assert not figures["holds"] and figures["distance"] == pytest.approx(np.sqrt(3)) and figures["ok_but_short"] == 1
+    assert figures["on_a_lesser_maximum"] == 1 and figures["local"]["holds"] and figures["local"]["distance"] == 0

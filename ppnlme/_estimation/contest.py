@@ -45,10 +45,8 @@ def slices_win(sliced: Sequence[Evaluation], mixed: Sequence[Evaluation], frames
     axes = metric.from_scores(sliced[-1], sliced[-1].influence > FADED)
     own, other = (np.sqrt(np.mean([_noise(at, axes) ** 2 for at in kind])) for kind in (sliced, mixed))
     missed = np.mean([at.value for at in mixed]) - np.mean([at.value for at in sliced])
-    return bool(
-        np.hypot(own * (1.0 if holding or not _fold_back(frames) else _QUIETER), _BIAS * max(float(missed), 0.0))
-        < other
-    )
+    caution = 1.0 if holding or not _fold_back(frames) else _QUIETER
+    return bool(np.hypot(caution * own, _BIAS * np.maximum(missed, 0.0)) < other)
 
 
 def _noise(at: Evaluation, axes: np.ndarray) -> float:

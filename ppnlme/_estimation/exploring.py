@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppnlme._errors import ModelError
-from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at
+from ppnlme._estimation.likelihood import EStep, Likelihood
 from ppnlme._estimation.modes import find_modes
 from ppnlme._optimise import THOROUGH, Settings, Solution, draws, solve, tamed
 
@@ -37,9 +37,6 @@ def first_evaluation(likelihood: Likelihood, point: np.ndarray) -> EStep:
 
 
 def explore(likelihood: Likelihood, start: EStep, settings: Settings) -> Solution:
-    """Always with the mixture, which is the surer way to find all of a conditional distribution."""
-    likelihood.frames, likelihood.contested = likelihood.frames.sliced(False), np.nan
-    start = replace(start, frames=start.frames.sliced(False), contested=np.nan)
     rough = replace(settings, precision=max(settings.precision, _ROUGH), budget=_ROUGH_BUDGET)
     solution = solve(likelihood, start, rough)
     for _ in range(_MODE_SEARCHES):
@@ -56,7 +53,7 @@ def explore(likelihood: Likelihood, start: EStep, settings: Settings) -> Solutio
 
 def explore_afresh(likelihood: Likelihood, point: np.ndarray, settings: Settings) -> Solution:
     """From another start, with nothing that the samplers have learnt so far."""
-    likelihood.frames = frames_at(likelihood.program.batch, likelihood.program.start)
+    likelihood.forget()
     better = tamed(likelihood, likelihood.evaluate(point, 0))
     return explore(likelihood, likelihood.start(better.point, THOROUGH), settings)
 

@@ -75,6 +75,10 @@ class Likelihood:
         other.kernel, other.chains = kernel, None
         return other
 
+    def forget(self) -> None:
+        """Start afresh, and hold no contest until one is called: the mixture is the surer way to find every arm."""
+        self.frames, self.contested = frames_at(self.program.batch, self.program.start), np.nan
+
     def key(self) -> np.ndarray:
         return key_bits(self.rng)
 

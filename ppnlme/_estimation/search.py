@@ -64,7 +64,7 @@ def estimate(
 ) -> Estimate:
     """Exploring and the likelihood's values are by importance sampling. `kernel` finds the estimates."""
     importance = Likelihood(program, frames_at(program.batch, program.start), rng, workers=workers)
-    importance.contested = np.nan
+    importance.forget()
     first, settings = (
         program.parameters.point(program.parameters.starts),
         Settings(precision, ridges=True, report=report),
@@ -84,9 +84,8 @@ def estimate(
     modest = replace(settings, most_draws=_MODEST_DRAWS)
     summit, sampler = refined(explore(importance, start, settings).optimum, modest)
     for search in range(_SEARCHES):
-        unfinished = Failure.HIGHER in summit.failures or (
-            search < _MODE_CHECKS and missed_a_mode(importance, summit.point)
-        )
+        refuted = Failure.HIGHER in summit.failures
+        unfinished = refuted or (search < _MODE_CHECKS and missed_a_mode(importance, summit.point))
         higher = _as_start(summit) if unfinished else _look_elsewhere(importance, first, summit, settings)
         if higher is None:
             break
@@ -138,7 +137,7 @@ def _starts(importance: Likelihood, first: np.ndarray, summit: Summit) -> Iterat
         if (edge := edge_of_plateau(importance, summit.point, np.where(adrift, first, summit.point))) is not None:
             yield edge
     if (doubtful := adrift | bool(summit.failures)).any():
-        importance.frames = frames_at(importance.program.batch, importance.program.start)
+        importance.forget()
         yield from other_starts(importance, first, summit.restart, doubtful, importance.rng)
 
 

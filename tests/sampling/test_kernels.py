@@ -110,6 +110,7 @@ def test_a_frame_leaves_a_minor_mode_once_a_draw_has_found_a_higher_place():
     table = pd.DataFrame({"ID": np.repeat(range(8), 2), "y": 1.0})
     program, grid = Program.build(two_hills, load_table(table, TableOptions())), np.linspace(-3, 3, 6001)
     likelihood = Likelihood(program, frames_at(program.batch, -np.eye(4)[[0] * 8]), np.random.default_rng(0))
+    likelihood.contested = np.nan  # the draws of a contest would find it before the first check
     exact = np.log(
         np.trapezoid(stats.norm.pdf(grid) * stats.norm.pdf(1, grid**2, 0.1) * stats.norm.pdf(1, grid, 0.3), grid)
     )

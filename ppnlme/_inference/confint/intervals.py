@@ -26,7 +26,7 @@ from ppnlme._runtime import double_precision, random_stream
 _TOLERATED_GAPS = 0.1
 _FEW_SUBJECTS = 10  # to resample; with fewer, that hardly shows how a root varies
 _TOLERATED_NOISE = 0.2  # of a limit's root, as a share of the interval
-_DEEPEST = 12.0  # root that a walk goes to
+_DEEPEST = 24.0  # root that a walk goes to, which its stops can just reach; gross outliers ask for 13 at 95%
 
 
 def confint(

@@ -29,7 +29,8 @@ _TURN = 0.5  # of a candidate, in radians
 
 def start_at(fit: Fit, point: np.ndarray, rng: np.random.Generator) -> Start:
     """From E steps, whose draws also look for other modes."""
-    likelihood = Likelihood(fit.basis.program, fit.basis.frames(), rng)
+    likelihood = Likelihood(fit.basis.program, fit.basis.frames().sliced(False), rng)
+    likelihood.contested = np.nan  # the mixture is the surer way to find every arm of a ridge
     for _ in range(_LEARNING_STEPS):
         likelihood.start(point, THOROUGH + 1)
     frames = jax.device_get(likelihood.frames)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import rows, store, total
+from ppnlme._lanes import rows, store, total, transpose
 from ppnlme._program import Target
 from ppnlme._sampling import Controls, Frame, Pairs, controlled_mean, locate, slices
 
@@ -41,13 +41,13 @@ def expect_in_slices(
 
         def add_pair(pair: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, log_weights = slices.draw(line, own, pair)
-            step = store(sum(own.axes[:, k] * x[k] for k in range(size - 1)))
+            step = store(total(transpose(own.axes) * x[:, None]))
             positions = store(own.tops[:, None] + _SIGNS * step[:, None]).reshape(size, -1, subjects)
             value, force, score = target.value_force_and_score(positions)
             usable = store(jnp.isfinite(value + total(force) + total(score)))
             weights = jnp.exp(jnp.minimum(_by_sign(value) - peak + log_weights, 200))
             weights = store(jnp.where(_by_sign(usable), weights, 0.0))
-            within = store(sum(own.axes[k][:, None] * _by_sign(force[k]) for k in range(size)))
+            within = store(total(own.axes[:, :, None] * _by_sign(force)[:, None]))
             stein: Any = rows(within, i) * _SIGNS * rows(x, j)[:, None] + (i == j)[:, None, None, None]
             parts = [*map(_by_sign, controls(positions - line.centre[:, None], force)), stein, _by_sign(score)]
             weighted = jnp.where(weights > 0, weights * store(jnp.concatenate(parts)), 0.0)
@@ -58,8 +58,8 @@ def expect_in_slices(
 
         return *lax.fori_loop(0, slices.PAIRS, add_pair, carry[:2]), (own.tops, own.outline, own.spine)
 
-    start: Any = pairs.zeros(2, subjects), jnp.zeros((2 * lanes, subjects))
-    start += ((line.shifts, line.shifts[0], line.spine),)  # placeholders for what is learnt from the last block
+    unknown = jnp.zeros((size, lanes, subjects)), jnp.zeros((lanes, subjects)), line.spine
+    start = pairs.zeros(2, subjects), jnp.zeros((2 * lanes, subjects)), unknown
     sums, failures, last = lax.fori_loop(np.uint32(0), blocks, add_block, start)
 
     weights, weight = sums[0], sums[0, 0] + sums[0, 1]

@@ -17,6 +17,7 @@ _THIN = 2.0  # a mixture has no trouble with a ridge that is wider
 _HOPELESS = 15.0  # and on one this thin it has ten times the noise of slices
 _CHANGE = 1.3  # of the thinness; over this the mixture's noise on the paper's designs nearly doubles
 _QUIETER = 1.5  # slices must be so much quieter to take over where ridges fold back, for the risk of that
+_DRIFT = 2.0  # on a gentle bend they may be so much noisier: unlike the mixture, they stay quiet where replicates drift
 _BIAS = 0.25  # of a Newton step, in standard errors, for each unit of log-likelihood that is missed (on sparse Hill)
 _FOLDED = 0.25  # of the subjects; with fewer, slices missed nothing that could be measured
 
@@ -45,8 +46,9 @@ def slices_win(sliced: Sequence[Evaluation], mixed: Sequence[Evaluation], frames
     axes = metric.from_scores(sliced[-1], sliced[-1].influence > FADED)
     own, other = (np.sqrt(np.mean([_noise(at, axes) ** 2 for at in kind])) for kind in (sliced, mixed))
     missed = np.mean([at.value for at in mixed]) - np.mean([at.value for at in sliced])
-    caution = 1.0 if holding or not _fold_back(frames) else _QUIETER
-    return bool(np.hypot(caution * own, _BIAS * np.maximum(missed, 0.0)) < other)
+    caution = 1.0 if holding else _QUIETER
+    bias = _BIAS * np.maximum(missed, 0.0)
+    return bool(np.hypot(caution * own, bias) < other if _fold_back(frames) else np.hypot(own, bias) < _DRIFT * other)
 
 
 def _noise(at: Evaluation, axes: np.ndarray) -> float:

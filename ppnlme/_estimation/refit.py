@@ -9,7 +9,19 @@ import numpy as np
 from ppnlme._estimation.anchor import Anchor
 from ppnlme._estimation.exploring import weights_degenerate
 from ppnlme._estimation.likelihood import EStep, Likelihood, is_sparse
-from ppnlme._optimise import THOROUGH, USEFUL_ERROR, Settings, Solution, metric, observed_information, solve, trust
+from ppnlme._estimation.matrices import in_singular_matrix
+from ppnlme._optimise import (
+    THOROUGH,
+    USEFUL_ERROR,
+    Settings,
+    Solution,
+    height_above,
+    is_higher,
+    metric,
+    observed_information,
+    solve,
+    trust,
+)
 from ppnlme._program import Program
 
 _ITERATIONS, _BUDGET = 60, 200.0
@@ -44,8 +56,7 @@ class Refitter:
         settings = Settings(
             self.precision, _ITERATIONS, _BUDGET, tuple(self.anchor.noise.low_efforts), ridges=self.confounded
         )
-        noisy = USEFUL_ERROR < settings.error(THOROUGH - 1) < np.inf
-        if not (noisy or is_sparse(self.program)) or not self.anchor.maximum.axes().size:
+        if not (settings.erratic or is_sparse(self.program)) or not self.anchor.maximum.axes().size:
             return settings
         if self.for_height:
             return replace(settings, precision=_RUGGED_FOR_HEIGHT * self.precision, rugged=True)
@@ -83,11 +94,32 @@ class Refitter:
         with contextlib.suppress(np.linalg.LinAlgError):
             solution = solve(likelihood, start, settings, self._axes, fixed)
             if solution.optimum.failure is None:
-                return solution, False
+                return self._untrapped(likelihood, solution), False
         likelihood.frames, likelihood.chains = frames, None
         thorough = replace(settings, iterations=_RETRY * _ITERATIONS, budget=_RETRY * _BUDGET)
         start = likelihood.start(maximum.restart, max(effort, THOROUGH))
         return solve(likelihood, start, thorough, None, fixed), True
+
+    def _untrapped(self, likelihood: Likelihood, solution: Solution) -> Solution:
+        """A long step can give a correlation the wrong sign. A variance then runs to 0, and nothing turns the
+        correlation back. So a rugged climb that ends there is tried again, with the correlation the other way."""
+        optimum, maximum, settings = solution.optimum, self.anchor.maximum, self.settings
+        zero = solution.held & (likelihood.ends == 1) & self._in_a_matrix
+        if settings.yardstick is None or likelihood.kernel != "importance" or not zero.any():
+            return solution
+        turned = np.where((likelihood.ends == 2) & self._in_a_matrix, -np.sign(optimum.point), optimum.point)
+        start = likelihood.start(np.where(zero, maximum.restart, turned), THOROUGH)
+        other = solve(likelihood, start, settings, None, maximum.pivots())
+        points, samplers = (other.optimum.point, optimum.point), (other.optimum.last, optimum.last)
+        if other.optimum.failure is None and is_higher(*height_above(likelihood, points, samplers, settings)):
+            solution = other
+        likelihood.accept(solution.optimum.last)  # type: ignore[arg-type]
+        return solution
+
+    @cached_property
+    def _in_a_matrix(self) -> np.ndarray:
+        """Per coordinate."""
+        return in_singular_matrix(self.program.parameters, np.ones(self.program.parameters.size, bool))
 
     @np.errstate(all="ignore")
     def covariance(self, likelihood: Likelihood, solution: Solution) -> np.ndarray:

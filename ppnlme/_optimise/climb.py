@@ -118,7 +118,7 @@ def step(objective: Objective, state: State, settings: Settings) -> State | Opti
         return Optimum(here.point, axes, settings.precision, here)
     if has_arrived(progress, settings, state.spent) and not _creeps(here, axes, state.units):
         if yardstick is not None and settings.rugged and state.probes_left:
-            return _probe(objective, state, yardstick)
+            return _probe(objective, state, yardstick, settings.erratic)
         if _needs_measuring(state, settings):
             return state._replace(surprises=_SURPRISES, outer_fails=True)
         failure = None if settings.is_precise(progress.error) else Failure.NOISE
@@ -173,12 +173,14 @@ def _needs_measuring(state: State, settings: Settings) -> bool:
     return bool(stiff) and metric.is_dominated(here, metric.from_scores(here, free))
 
 
-def _probe(objective: Objective, state: State, yardstick: np.ndarray) -> State:
-    """Try the metric where an error would matter most. The first time, also try it where the noise is largest, and
-    where the climb still drifts: all its last steps point along a direction in which the metric is too stiff."""
+def _probe(objective: Objective, state: State, yardstick: np.ndarray, erratic: bool) -> State:
+    """Try the metric where an error would matter most. The first time, also try it where `erratic` noise is largest,
+    and where the climb still drifts: all its last steps point along a direction in which the metric is too stiff."""
     here, axes = state.here, state.axes
     if state.probes_left == _PROBES:
-        axes = metric.probed(objective, here, axes, state.units, axes @ np.linalg.svd(here.noise @ axes, False)[2][0])
+        if erratic:
+            noisiest = np.linalg.svd(here.noise @ axes, False)[2][0]
+            axes = metric.probed(objective, here, axes, state.units, axes @ noisiest)
         drift = here.gradient @ axes + (0.0 if state.last_move is None else metric.on_axes(state.last_move, axes))
         axes = metric.probed(objective, here, axes, state.units, axes @ drift / _norm(drift)) if drift.any() else axes
     _, before, directions = np.linalg.svd(yardstick @ axes, False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppnlme._optimise.gain import Progress
-from ppnlme._optimise.objective import Evaluation, effort_for, effort_to
+from ppnlme._optimise.objective import THOROUGH, Evaluation, effort_for, effort_to
 
 USEFUL_ERROR = 0.8  # enough for a step of about one standard error
 _EVALUATIONS_IN_BUDGET = 4  # at the highest effort
@@ -56,6 +56,11 @@ class Settings:
     @property
     def most_effort(self) -> int:
         return effort_for(min(self.budget / _EVALUATIONS_IN_BUDGET / self.precision**2, self.most_draws))
+
+    @property
+    def erratic(self) -> bool:
+        """Whether even the dearest of the cheap evaluations is too far off to be of use."""
+        return bool(USEFUL_ERROR < self.error(THOROUGH - 1) < np.inf)
 
     def error(self, effort: int) -> float:
         return self.errors[effort] if effort < len(self.errors) else 0.0

@@ -59,3 +59,14 @@ def test_from_a_singular_matrix_the_profile_and_the_test_find_what_a_fit_with_th
     root = np.sqrt(2 * (fit.log_likelihood - held.log_likelihood))
     upper = ppnlme.profile(fit, name, progress=False).summary(2 * norm.cdf(root) - 1).loc[name, "upper"]
     assert -tested == pytest.approx(root, abs=0.15) and upper == pytest.approx(truth, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
+def test_a_profile_has_its_limits_where_the_hill_coefficient_runs_off_and_overflows(script):
+    """As ED50's variance goes to 0, the best curve becomes a step at the dose of 300, and the likelihood hardly falls."""
+    with double_precision():
+        fit = script("interval.problems").PROBLEMS["hill-rich-0.5"].fit(2, 7)
+    limits = ppnlme.profile(fit, ["ED50", "Omega[1,1]"], progress=False).summary()
+    assert limits[["lower", "upper"]].notna().all(axis=None)
+    assert 280 < limits.loc["ED50", "lower"] < 320 and limits.loc["Omega[1,1]", "lower"] < 0.002

@@ -13,7 +13,7 @@ import numpy as np
 
 from ppnlme._estimation import EStep, Fit, Likelihood
 from ppnlme._inference.common import Scales, coordinate_sizes, likelihood_of
-from ppnlme._optimise import Settings, Solution, metric, solve
+from ppnlme._optimise import Failure, Settings, Solution, metric, solve
 from ppnlme._program import Parameters
 from ppnlme._runtime import key_bits
 
@@ -25,6 +25,7 @@ MOST_POINTS = 40
 _RISE = 0.7  # of the root of the deviance, per step
 _GROWTH = 3.0  # of a step over the one before; also the longest step on a logarithmic scale
 _LOG_REACH, _LINEAR_REACH = 12.0, 1e4  # a factor of 160,000; or so many first steps
+_NEXT_TO_BOUND = 5.0  # on a logarithm: under 1% of the way from the estimate is left
 _MOST_FAILURES = 4
 _STIFFNESS = 0.4  # the width of the tether, in steps
 _STRANDS = 8  # of the tether, so that it does not look like one subject who outweighs the rest
@@ -169,7 +170,8 @@ def _outward(
             if scalar.derived and still and side * (scalar.position(maximum.restart) - last.position) <= _STILL * step:
                 return stops, "end"
         if stop is None or not np.isfinite(stop.deviance) or not side * (stop.position - last.position) > 0:
-            failures, step = failures + 1, step / 3
+            # The others may be running off to where the program overflows, so the next try leaves them as they are.
+            failures, step, heading = failures + 1, step / 3, heading * own
             if failures > _MOST_FAILURES:
                 break
             continue
@@ -187,8 +189,11 @@ def _outward(
         inside, slope = np.where(stop.held, inside, stop.point), max(stop.deviance - last.deviance, 0.0) / (2 * moved)
         flat = len(stops) > 4 and abs(rise) < 0.02 and moved >= min(longest / 2, 100 * reach / _LINEAR_REACH)
         step = min(moved * _RISE / max(rise, _RISE / _GROWTH), longest)
-    # Far out on a plateau the arithmetic gives way before the likelihood does.
-    return stops, "open" if flat else "lost"
+    # Far out on a plateau, or next to a bound, the arithmetic gives way before the likelihood does.
+    at_bound = (
+        np.isfinite(scalar.bounds[int(side > 0)]) and abs(stops[-1].position - stops[0].position) > _NEXT_TO_BOUND
+    )
+    return stops, "open" if flat or at_bound else "lost"
 
 
 def _retrace(fit: Fit, scalar: Scalar, stops: list[Stop], measured: Callable[[Stop], Stop]) -> None:
@@ -288,4 +293,6 @@ def _climb(
             continue
         if solution.optimum.failure is None:
             return solution
+        if solution.optimum.failure is Failure.EDGE and attempt is not settings:
+            return solution  # the best that the program can compute, as when a Hill coefficient overflows a power
     return None

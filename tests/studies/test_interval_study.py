@@ -64,7 +64,7 @@ def test_from_a_singular_matrix_the_profile_and_the_test_find_what_a_fit_with_th
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
 def test_a_profile_has_its_limits_where_the_hill_coefficient_runs_off_and_overflows(script):
-    """As ED50's variance goes to 0, the best curve becomes a step at the dose of 300, and the likelihood hardly falls."""
+    """As ED50's variance goes to 0, the best curve becomes a step at the dose of 300, and fits nearly as well."""
     with double_precision():
         fit = script("interval.problems").PROBLEMS["hill-rich-0.5"].fit(2, 7)
     limits = ppnlme.profile(fit, ["ED50", "Omega[1,1]"], progress=False).summary()

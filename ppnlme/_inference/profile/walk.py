@@ -25,7 +25,7 @@ MOST_POINTS = 40
 _RISE = 0.7  # of the root of the deviance, per step
 _GROWTH = 3.0  # of a step over the one before; also the longest step on a logarithmic scale
 _LOG_REACH, _LINEAR_REACH = 12.0, 1e4  # a factor of 160,000; or so many first steps
-_NEXT_TO_BOUND = 5.0  # on a logarithm: under 1% of the way from the estimate is left
+_FAR_OUT = 3.0  # on a logarithm: a factor of 20. A walk that breaks off there has rejected nothing up to the bound.
 _MOST_FAILURES = 4
 _STIFFNESS = 0.4  # the width of the tether, in steps
 _STRANDS = 8  # of the tether, so that it does not look like one subject who outweighs the rest
@@ -153,7 +153,7 @@ def _outward(
     logarithmic = bool(np.isfinite(scalar.bounds).any())
     unit = maximum.reach()[own].max()
     reach, longest = (step + _LOG_REACH * unit, _GROWTH * unit) if logarithmic else (_LINEAR_REACH * step, np.inf)
-    inside, slope, failures, flat = maximum.restart, 0.0, 0, False
+    inside, slope, failures, flat, steep = maximum.restart, 0.0, 0, False, list[Stop]()
 
     for _ in range(MOST_POINTS - 1):
         last = stops[-1]
@@ -178,6 +178,7 @@ def _outward(
         moved, rise = abs(stop.position - last.position), stop.root - last.root
         if rise > 2 * _RISE:  # too far to interpolate, or a climb that ended on a lesser maximum
             step *= max(_RISE / rise, 0.2)
+            steep.append(stop)
             continue
         stops.append(stop)
         if stop.root >= depth:
@@ -189,11 +190,15 @@ def _outward(
         inside, slope = np.where(stop.held, inside, stop.point), max(stop.deviance - last.deviance, 0.0) / (2 * moved)
         flat = len(stops) > 4 and abs(rise) < 0.02 and moved >= min(longest / 2, 100 * reach / _LINEAR_REACH)
         step = min(moved * _RISE / max(rise, _RISE / _GROWTH), longest)
+    # Where the profile jumps, shorter steps only close in on the jump. The stops beyond it still bracket the limit.
+    for stop in sorted(steep, key=lambda stop: side * stop.position):
+        if side * (stop.position - stops[-1].position) > 0 and len(stops) < MOST_POINTS:
+            stops.append(stop)
+            if stop.root >= depth:
+                return stops, "crossed"
     # Far out on a plateau, or next to a bound, the arithmetic gives way before the likelihood does.
-    at_bound = (
-        np.isfinite(scalar.bounds[int(side > 0)]) and abs(stops[-1].position - stops[0].position) > _NEXT_TO_BOUND
-    )
-    return stops, "open" if flat or at_bound else "lost"
+    far_out = logarithmic and abs(stops[-1].position - stops[0].position) > _FAR_OUT * unit
+    return stops, "open" if flat or far_out else "lost"
 
 
 def _retrace(fit: Fit, scalar: Scalar, stops: list[Stop], measured: Callable[[Stop], Stop]) -> None:

@@ -18,7 +18,7 @@ from ppnlme._runtime import double_precision, key_bits
 from ppnlme._sampling import Chains, Controls, Frame, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
-_LESSONS = 3  # E steps in which a spine grows from a straight line round a bend, or a mixture catches up
+_LESSONS = 3  # E steps in which a new spine settles on its ridge, or a mixture catches up
 _SECONDS_PER_THREAD = 0.02  # of work in one step; with less, starting threads and joining their results eats the gain
 _PARTS_PER_THREAD = 2  # so that a thread whose subjects have few rows takes more of them
 

@@ -29,7 +29,7 @@ _RETRY = 5  # times the iterations and the budget
 # Times the precision and the budget. Far from a parabola, a slope that the metric calls short can last for two standard
 # errors. At 0.65, one replicate of the sparse Hill design in 40 stopped on such a shoulder.
 _RUGGED_PRECISION, _RUGGED_BUDGET = 0.42, 0.6
-_RUGGED_FOR_HEIGHT = 0.65
+_RUGGED_FOR_HEIGHT = 0.65  # instead, where a last Newton step makes up for most of the height that is left
 _SE_NOISE = 0.2  # of the E steps that are differenced; common random numbers cancel most of it
 _SE_PRECISION = 0.04
 

@@ -35,9 +35,7 @@ from ppnlme._optimise import (
 from ppnlme._program import Program
 
 MARKOV_KERNEL = "mh"  # what "auto" takes where importance sampling fails
-_MODEST_DRAWS = (
-    1e4  # per subject; a place that needs more is often a plateau, so others are tried before they are spent
-)
+_MODEST_DRAWS = 1e4  # per subject; a place that needs more is often a plateau, so others are tried first
 _SEARCHES = 6  # for a higher place, each from the best so far; a start that is far off can take three
 _MODE_CHECKS = 3  # of those; a mixture has no room for more modes than that
 

@@ -66,10 +66,11 @@ def observed_information(
         return Information(axes, axes, True, 0.0, 0.0)
     effort, most_effort = efforts
     length = max(difference_length(noise_level(at, axes) * 2 ** max(at.effort - effort, 0)), _FIRST_LENGTH)
+    settled = None
     for done in range(1, _ROUNDS + 1):
         limits = trust.reach(standard_errors(axes), at.influence, units)
         lengths = np.minimum(length, _LONGEST / np.max(np.abs(axes.T) / limits, axis=1))
-        found = _differences(objective, at, axes, lengths, effort)
+        found = _differences(objective, at, axes, lengths, effort, settled)
         if found is None:
             return Information(axes[:, :0], axes, False, np.inf, 0.0)
         mismatch = found.mismatch
@@ -90,8 +91,12 @@ def observed_information(
         rough = doubt > precision and effort < most
         if done == _ROUNDS or not (noisy or rough or misfit.any()):
             break
-        axes = axes / np.sqrt(np.maximum(np.abs(values), np.maximum(errors, _LEAST_CURVATURE)))
+        scales, settled = np.sqrt(np.maximum(np.abs(values), np.maximum(errors, _LEAST_CURVATURE))), None
+        axes = axes / scales
         if rough and not misfit.any():
+            if not noisy and mismatch < _TOLERANCE and values.min() > max(errors.max(), _AGREEMENT[0]):
+                turn, settled = _quietest_first(vectors / scales, found, precision)
+                axes = axes @ turn
             effort = int(np.clip(effort_to(doubt, effort, precision), min(effort + 2, most), most))
             if (learnt := objective.evaluate(at.point, effort)).finite:
                 objective.accept(learnt)
@@ -106,6 +111,18 @@ def observed_information(
     resolved = (values > errors) & ((reach**2 < _HOPELESS**2 * values) | borne_out)
     concave = bool(np.all(values > -2 * errors - _CLEARLY_UPWARD))
     return Information(axes[:, resolved] / np.sqrt(values[resolved]), axes[:, ~resolved], concave, error, mismatch)
+
+
+def _quietest_first(whitening: np.ndarray, found: _Differences, precision: float) -> tuple[np.ndarray, np.ndarray]:
+    """A turn of whitened axes that gathers the noise in the last few, and the noise of those that are precise already.
+
+    It mostly lies along one or two directions, such as a small variance's, and only those need more draws.
+    """
+    noise = whitening.T @ found.noise @ whitening
+    turn = np.linalg.eigh(np.einsum("sij,sik->jk", noise, noise))[1]
+    noise = turn.T @ noise @ turn
+    is_rough = np.linalg.norm(np.einsum("sii->si", noise), axis=0) / 2 > precision
+    return turn, noise[:, :, : np.argmax([*is_rough[:-1], True])]
 
 
 def has_kinks(objective: Objective, at: Evaluation, axes: np.ndarray) -> bool:
@@ -138,12 +155,17 @@ def over_kinks(objective: Objective, at: Evaluation, free: np.ndarray) -> np.nda
 
 
 def _differences(
-    objective: Objective, at: Evaluation, axes: np.ndarray, lengths: np.ndarray, effort: int
+    objective: Objective, at: Evaluation, axes: np.ndarray, lengths: np.ndarray, effort: int, settled: np.ndarray | None
 ) -> _Differences | None:
-    """A difference is shortened until it stays where the function is finite and the gradient nearly straight."""
-    key, lengths, columns, errors, gaps = objective.key(), lengths.copy(), [], [], [0.0]
+    """A difference is shortened until it stays where the function is finite and the gradient nearly straight.
+
+    The first few axes may be `settled`: their curvature is known to be the identity, with this noise.
+    """
+    key, lengths, size, gaps = objective.key(), lengths.copy(), len(lengths), [0.0]
+    known = 0 if settled is None else settled.shape[2]
+    matrix, noise = np.eye(size), np.zeros((len(at.weights), size, size))
     centre = objective.evaluate(at.point, effort, key)
-    for index, axis in enumerate(axes.T):
+    for index, axis in list(enumerate(axes.T))[known:]:
         for left in reversed(range(_SHORTENINGS)):
             length = lengths[index]
             above, below = (objective.evaluate(at.point + side * length * axis, effort, key) for side in (1, -1))
@@ -153,11 +175,14 @@ def _differences(
             if not left:
                 return None
             lengths[index] /= 4 if finite else 10
-        columns.append((below.gradient - above.gradient) @ axes / (2 * length))
-        errors.append((below.noise - above.noise) @ axes / (2 * length))
+        matrix[:, index] = (below.gradient - above.gradient) @ axes / (2 * length)
+        noise[:, :, index] = (below.noise - above.noise) @ axes / (2 * length)
         gap = at.weights * ((above.values - below.values) / (2 * length) - (above.scores + below.scores) @ axis / 2)
         gaps.append(abs(gap.sum()) - _CHANCE * gap.std() * np.sqrt(len(gap)))
-    return _Differences(np.stack(columns, axis=1), np.stack(errors, axis=2), lengths, float(np.nanmax(gaps)))
+    if settled is not None:
+        matrix[known:, :known], noise[:, known:, :known] = matrix[:known, known:].T, noise[:, :known, known:].mT
+        noise[:, :known, :known] = settled[:, :known]
+    return _Differences(matrix, noise, lengths, float(np.nanmax(gaps)))
 
 
 def _is_bent(above: Evaluation, centre: Evaluation, below: Evaluation, axes: np.ndarray, length: float) -> bool:

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ppnlme._catalogue import find_catalogue
+from ppnlme._collecting import without_collecting as _without_collecting
 
 _MODULES = ("datasets", "diagnostics", "models", "pk", "plots")
 __version__: str
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     models: Any
 else:
 
+    @_without_collecting()
     def __getattr__(name: str) -> Any:
         """A name is imported when it is first used: JAX and pandas take seconds, and `--help` needs neither."""
         if name in _MODULES:

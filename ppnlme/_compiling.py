@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from ppnlme import _cache
+from ppnlme._collecting import without_collecting
 
 WATCHERS: list[Callable[[str], Any]] = []  # each is told "tracing", "compiling", or "" when the wait is over
 _WAITS: list[str] = []
@@ -41,7 +42,8 @@ def busy(doing: str) -> Iterator[None]:
     _WAITS.append(doing)
     try:
         tell()
-        yield
+        with without_collecting():
+            yield
     finally:
         _WAITS.remove(doing)
         tell()

@@ -1,5 +1,6 @@
 """SAEM, the likelihood, the information and individual estimates."""
 
+from ppnlme._estimation.basis import RESAMPLES
 from ppnlme._estimation.conditional import Paths, conditional_draws, conditional_modes, run_chains
 from ppnlme._estimation.findings import named, on_boundary
 from ppnlme._estimation.fitting import PRECISION, check_precision, fit, fit_program
@@ -11,6 +12,7 @@ from ppnlme._estimation.search import estimate
 
 __all__ = [
     "PRECISION",
+    "RESAMPLES",
     "EStep",
     "Fit",
     "Likelihood",

@@ -19,6 +19,10 @@ from ppnlme._results import Layout
 from ppnlme._runtime import double_precision
 from ppnlme._sampling import Frame
 
+# A setting: cnp's conditional draws may come from importance resampling. A fit that was saved without it keeps to
+# Markov chains, since the data of its replicates must stay the same.
+RESAMPLES = "resamples"
+
 
 @dataclass(frozen=True)
 class Scalars:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ppnlme._data import Table, load_table
 from ppnlme._errors import ConvergenceWarning, ModelError, brief
-from ppnlme._estimation.basis import Basis, Scalars
+from ppnlme._estimation.basis import RESAMPLES, Basis, Scalars
 from ppnlme._estimation.findings import doubts, findings, named
 from ppnlme._estimation.outliers import gross_outliers
 from ppnlme._estimation.result import Fit
@@ -209,6 +209,7 @@ def fit_program(
         "precision": float(precision),
         "fixed": parameters.fixed_values,
         "forward_mode": program.density.forward,
+        RESAMPLES: found.kernel == "importance",
         **({"asked_kernel": kernel} if kernel == "importance" else {}),  # "auto" would have ended with it too
         **({"priors": program.prior_statements} if program.priors else {}),
         **program.labels.as_settings(),

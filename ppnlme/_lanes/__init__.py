@@ -2,7 +2,7 @@
 
 from ppnlme._lanes import lanes
 from ppnlme._lanes.callbacks import with_errors_as_nan
-from ppnlme._lanes.interpreter import run
+from ppnlme._lanes.interpreter import run, suits_numpy
 from ppnlme._lanes.lanes import log, store
 from ppnlme._lanes.linalg import (
     diagonal,
@@ -19,6 +19,7 @@ from ppnlme._lanes.linalg import (
     transpose,
 )
 from ppnlme._lanes.repeats import without_repeats
+from ppnlme._lanes.rewriting import with_reciprocals
 from ppnlme._lanes.staging import Staged, apply, digest_of, inputs_used, through_trace, trace
 
 __all__ = [
@@ -39,11 +40,13 @@ __all__ = [
     "run",
     "solve",
     "store",
+    "suits_numpy",
     "through_trace",
     "total",
     "trace",
     "transform",
     "transpose",
     "with_errors_as_nan",
+    "with_reciprocals",
     "without_repeats",
 ]

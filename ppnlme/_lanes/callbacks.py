@@ -1,6 +1,5 @@
 """Calls from compiled code back into Python, rewritten in the trace so that they work within a fit."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-Equations = list[Any]
+from ppnlme._lanes.rewriting import Equations, calling, rewritten, shape_of
+
 _WORD = np.dtype(np.uint32)
 _PRINTS = ("debug_callback", "debug_print")
 
@@ -31,16 +31,16 @@ def with_exact_callbacks(closed: Any) -> Any:
 
         @jax.custom_jvp
         def call(*args: Array) -> list[Array]:
-            shapes = [jax.eval_shape(_to_words, _shape_of(variable)) for variable in equation.outvars]
+            shapes = [jax.eval_shape(_to_words, shape_of(variable)) for variable in equation.outvars]
             words = jax.pure_callback(
                 _InWords(callback, inputs, outputs), shapes, *map(_to_words, args), vmap_method=method
             )
             return list(map(_from_words, words, outputs))
 
         call.defjvp(_no_derivative)  # words are integers, whose derivative JAX would take to be 0
-        return _calling(call, equation)
+        return calling(call, equation)
 
-    return _rewritten(closed, lambda equations: list(map(exact, equations)))
+    return rewritten(closed, lambda equations: list(map(exact, equations)))
 
 
 def with_errors_as_nan(closed: Any) -> Any:
@@ -54,21 +54,21 @@ def with_errors_as_nan(closed: Any) -> Any:
             if _guards(equation) or (name == "convert_element_type" and equation.outvars[0] in wanted):
                 wanted.update(v for v in equation.invars if not isinstance(v, core.Literal))
             elif name == "unvmap_any" and equation.outvars[0] in wanted:
-                equation = _calling(lambda failed: [jnp.any(failed)], equation)
+                equation = calling(lambda failed: [jnp.any(failed)], equation)
             result.append(equation)
         return result[::-1]
 
     def silence(equation: Any) -> Any:
         if not _raises(equation):
             return equation
-        shapes = [_shape_of(variable) for variable in equation.outvars]
-        return _calling(lambda *_: [jnp.full_like(x, np.nan if _is_float(x) else 0) for x in shapes], equation)
+        shapes = [shape_of(variable) for variable in equation.outvars]
+        return calling(lambda *_: [jnp.full_like(x, np.nan if _is_float(x) else 0) for x in shapes], equation)
 
-    return _rewritten(_rewritten(closed, change), lambda equations: list(map(silence, equations)))
+    return rewritten(rewritten(closed, change), lambda equations: list(map(silence, equations)))
 
 
 def without_prints(closed: Any) -> Any:
-    return _rewritten(closed, lambda equations: [e for e in equations if e.primitive.name not in _PRINTS])
+    return rewritten(closed, lambda equations: [e for e in equations if e.primitive.name not in _PRINTS])
 
 
 @dataclass(frozen=True)
@@ -127,37 +127,3 @@ def _guards(equation: Any) -> bool:
 
 def _is_float(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
-
-
-def _shape_of(variable: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype)
-
-
-def _calling(function: Callable[..., list[Array]], equation: Any) -> Any:
-    """An equation with the same inputs and outputs, which calls `function`."""
-    body = jax.make_jaxpr(function)(*map(_shape_of, equation.invars))
-    return equation.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": body})
-
-
-def _rewritten(item: Any, change: Callable[[Equations], Equations]) -> Any:
-    """Apply `change` to the equations of a jaxpr and of all jaxprs within it. What stays the same is not copied."""
-
-    def same(new: Any, old: Any) -> bool:
-        return len(new) == len(old) and all(map(operator.is_, new, old))
-
-    def within(equation: Any) -> Any:
-        params = {name: _rewritten(value, change) for name, value in equation.params.items()}
-        return equation if same(params.values(), equation.params.values()) else equation.replace(params=params)
-
-    if isinstance(item, tuple):
-        parts = [_rewritten(part, change) for part in item]
-        return item if same(parts, item) else getattr(item, "_make", tuple)(parts)
-    if not isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-        return item
-    jaxpr = item.jaxpr if isinstance(item, core.ClosedJaxpr) else item
-    equations = change(list(map(within, jaxpr.eqns)))
-    if same(equations, jaxpr.eqns):
-        return item
-    return (
-        jaxpr.replace(eqns=equations) if item is jaxpr else core.ClosedJaxpr(jaxpr.replace(eqns=equations), item.consts)
-    )

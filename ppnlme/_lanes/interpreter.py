@@ -2,11 +2,15 @@
 
 Compiling takes a millisecond an equation, and running one with NumPy a few microseconds. Which is done depends on the
 trace and its arguments alone, never on what has been compiled before, since the two round differently.
+
+A solver is too slow in NumPy for more than a few calls, and all traces of a program contain the same one. So it may be
+compiled *apart*, once, with NumPy for all that is around it.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -15,19 +19,25 @@ import numpy as np
 from jax.extend import core
 
 from ppnlme._lanes.numpy_rules import PLAIN, WITH_PARAMETERS
-from ppnlme._lanes.staging import Staged, is_jaxs_own, scan_counts
+from ppnlme._lanes.random_rules import is_default_key
+from ppnlme._lanes.staging import Staged, is_jaxs_own, is_solver, scan_counts
 from ppnlme._runtime import compiled, compiled_quickly
 
 # In seconds: compiling, by function and by equation; and running with NumPy, by equation and by entry of its result.
 _COMPILING, _COMPILING_EACH, _RUNNING_EACH, _RUNNING_ENTRY = 0.03, 1.2e-3, 3e-6, 2e-9
 _WORTH_OPTIMISING = 2e9  # entries, in all calls together
 _LIKELY_TURNS, _MOST_TURNS = 10, 300  # of a loop that runs until a condition holds
+_SOLVED_AT_ONCE, _SOLVING = 256, 4  # cases; and the time of one, in entries for each of the solver's equations
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
 _CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 
 
 class _NotWithNumPyError(Exception):
     pass
+
+
+# A later JAX may name parameters otherwise, and NumPy refuses some numbers that XLA wraps around or rounds to 0.
+_REFUSALS = (_NotWithNumPyError, ArithmeticError, LookupError, TypeError, ValueError)
 
 
 class _Plan(NamedTuple):
@@ -38,7 +48,7 @@ class _Plan(NamedTuple):
     entries: int  # of their results, for each case
 
 
-_PLANS = WeakKeyDictionary[Any, _Plan]()
+_PLANS = {apart: WeakKeyDictionary[Any, _Plan]() for apart in (False, True)}
 
 
 def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (), calls: int = 1) -> Any:
@@ -49,12 +59,9 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
     mapped = tuple(mapped) or (False,) * len(args)
     leaves = [(x, is_mapped) for arg, is_mapped in zip(args, mapped, strict=True) for x in jax.tree.leaves(arg)]
     closed, cases = staged.jaxprs[shape], next((len(x) for x, is_mapped in leaves if is_mapped), None)
-    entries = calls * staged.size * (cases or 1)
+    plan, entries = _choose(staged, shape, cases or 1, calls)
     try:
-        plan = _plan(closed)
-        entries = calls * plan.entries * (cases or 1)
-        running = _RUNNING_EACH * plan.equations * calls + _RUNNING_ENTRY * entries
-        if running > _COMPILING + _COMPILING_EACH * staged.size or cases == 0:
+        if plan is None or cases == 0:
             raise _NotWithNumPyError
         arrays = [
             np.moveaxis(np.asarray(x, aval.dtype), 0, -1).copy() if is_mapped else np.asarray(x, aval.dtype)[..., None]
@@ -64,8 +71,7 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
             raise _NotWithNumPyError  # and JAX says what is wrong
         with np.errstate(all="ignore", under="raise"):
             results = plan.function(*arrays)
-    # A later JAX may name parameters otherwise, and NumPy refuses some numbers that XLA wraps around or rounds to 0.
-    except (_NotWithNumPyError, ArithmeticError, LookupError, TypeError, ValueError):
+    except _REFUSALS:
         function = _optimised if entries > _WORTH_OPTIMISING else _compiled
         return jax.tree.map(np.array, function(staged, shape, mapped, *args))
     if cases is None:
@@ -73,6 +79,24 @@ def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (),
     else:
         results = [np.moveaxis(x, -1, 0).repeat(cases // x.shape[-1], 0) for x in results]
     return jax.tree.unflatten(jax.tree.structure(staged.shapes[shape]), results)
+
+
+def suits_numpy(staged: Staged, shape: int, cases: int, calls: int) -> bool:
+    """Whether `run` would try NumPy, on so many `cases` at a time."""
+    return _choose(staged, shape, cases, calls)[0] is not None
+
+
+def _choose(staged: Staged, shape: int, cases: int, calls: int) -> tuple[_Plan | None, int]:
+    """A plan that takes less time than compiling, if there is one, and the entries in all calls together."""
+    closed, entries = staged.jaxprs[shape], list[int]()
+    for apart in (False, True):
+        with suppress(*_REFUSALS):
+            plan = _plan(closed, apart)
+            entries.append(calls * plan.entries * cases)
+            running = _RUNNING_EACH * plan.equations * calls + _RUNNING_ENTRY * entries[-1]
+            if running <= _COMPILING + _COMPILING_EACH * staged.size and all(map(_is_plain, closed.out_avals)):
+                return plan, entries[0]
+    return None, entries[0] if entries else calls * staged.size * cases
 
 
 def _with_xla(staged: Staged, shape: int, mapped: tuple[bool, ...], *args: Any) -> Any:
@@ -83,15 +107,23 @@ def _with_xla(staged: Staged, shape: int, mapped: tuple[bool, ...], *args: Any) 
 _compiled, _optimised = compiled_quickly(_with_xla, static=3), compiled(_with_xla, static=3)
 
 
-def _plan(closed: Any) -> _Plan:
-    if (known := _PLANS.get(closed)) is not None:
+def _is_plain(aval: Any) -> bool:
+    return isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "biuf"
+
+
+def _dtype(aval: Any) -> np.dtype:
+    if not (_is_plain(aval) or is_default_key(getattr(aval, "dtype", None))):
+        raise _NotWithNumPyError
+    return aval.dtype if _is_plain(aval) else np.dtype(np.uint64)
+
+
+def _plan(closed: Any, apart: bool = False) -> _Plan:
+    if (known := _PLANS[apart].get(closed)) is not None:
         return known
     jaxpr, places, initial = getattr(closed, "jaxpr", closed), dict[Any, int](), list[Any]()
 
     def place(atom: Any, value: Any = None) -> int:
-        dtype = getattr(atom.aval, "dtype", None)
-        if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
-            raise _NotWithNumPyError
+        dtype = _dtype(atom.aval)
         key, value = (object(), atom.val) if isinstance(atom, core.Literal) else (atom, value)
         if key not in places:
             places[key] = len(initial)
@@ -102,7 +134,8 @@ def _plan(closed: Any) -> _Plan:
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
         place(variable, value)
     for equation in _needed(jaxpr):
-        step, results = _step(equation), [(place(variable), variable.aval.dtype) for variable in equation.outvars]
+        step = _solver(equation) if apart and is_solver(equation) else _step(equation)
+        results = [(place(variable), _dtype(variable.aval)) for variable in equation.outvars]
         steps.append((step.function, [place(atom) for atom in equation.invars], results))
         equations, entries = equations + step.equations, entries + step.entries
     outputs = [place(atom) for atom in jaxpr.outvars]
@@ -118,7 +151,7 @@ def _plan(closed: Any) -> _Plan:
                 values[index] = x if x.dtype == dtype else x.astype(dtype)
         return [values[index] for index in outputs]
 
-    return _PLANS.setdefault(closed, _Plan(function, equations, entries))
+    return _PLANS[apart].setdefault(closed, _Plan(function, equations, entries))
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -152,6 +185,25 @@ def _step(equation: Any) -> _Plan:
         raise _NotWithNumPyError
     function = PLAIN.get(name) or functools.partial(WITH_PARAMETERS[name], **params)
     return _Plan(function, 1, sum(math.prod(x.shape) for x in ours))
+
+
+def _solver(equation: Any) -> _Plan:
+    """Its code has one shape, and every argument mapped, so that it serves each caller."""
+    if not all(_is_plain(variable.aval) for variable in (*equation.invars, *equation.outvars)):
+        return _step(equation)
+    types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
+    staged = Staged(core.jaxpr_as_fun(equation.params["jaxpr"]), [types])
+
+    def solve(*args: np.ndarray) -> list[np.ndarray]:
+        cases, firsts = max(x.shape[-1] for x in args), [np.moveaxis(x, -1, 0) for x in args]
+        with np.errstate(under="ignore"):
+            found = [
+                _compiled(staged, 0, (True,) * len(args), *(x.take(block, 0, mode="clip") for x in firsts))
+                for block in np.arange(0, cases, _SOLVED_AT_ONCE)[:, None] + np.arange(_SOLVED_AT_ONCE)
+            ]
+        return [np.moveaxis(np.concatenate(parts)[:cases], 0, -1) for parts in zip(*found, strict=True)]
+
+    return _Plan(solve, staged.size, _SOLVING * staged.size)
 
 
 def _scan(equation: Any) -> _Plan:

@@ -12,6 +12,8 @@ from jax import lax
 from numpy import ndarray
 from scipy import special
 
+from ppnlme._lanes.random_rules import RANDOM
+
 _MODES = lax.GatherScatterMode
 
 
@@ -189,6 +191,7 @@ PLAIN: dict[str, Callable[..., Any]] = {
     "lt_to": lambda x, y: (x < y) | (np.isnan(y) & ~np.isnan(x)),
     "le_to": lambda x, y: (x <= y) | np.isnan(y),
     "shift_right_arithmetic": lambda x, y: (x.view(f"i{x.itemsize}") >> y.view(f"i{y.itemsize}")).view(x.dtype),
+    "shift_right_logical": lambda x, y: (x.view(f"u{x.itemsize}") >> y.view(f"u{y.itemsize}")).view(x.dtype),
     "div": _divide,
     "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y)),
     "rsqrt": lambda x: 1 / np.sqrt(x),
@@ -241,4 +244,5 @@ WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
     "cholesky": _cholesky,
     "triangular_solve": _solve_triangular,
     "sort": _sort,
+    **RANDOM,
 }

@@ -92,6 +92,13 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
             yield from _equations(inner)
 
 
+def is_solver(equation: Any) -> bool:
+    """Whether it calls a compiled function that goes from row to row, with a loop of unknown length for each."""
+    inside = _equations(equation.params["jaxpr"].jaxpr) if equation.primitive.name in ("jit", "pjit") else ()
+    scans = (x.params["jaxpr"].jaxpr for x in inside if x.primitive.name == "scan")
+    return any(x.primitive.name == "while" for scan in scans for x in _equations(scan))
+
+
 def is_jaxs_own(equation: Any) -> bool:
     """Whether the version of JAX settles what an operation computes."""
     if "_prim" in equation.params:

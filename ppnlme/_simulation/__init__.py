@@ -1,6 +1,7 @@
 """What a program says about a design: `simulate` and `predict`."""
 
 from ppnlme._simulation.blocks import Runs, Site, check_size, sites
+from ppnlme._simulation.chains import Heights
 from ppnlme._simulation.datasets import DIMENSIONS, free_name
 from ppnlme._simulation.decisions import EXPOSURES
 from ppnlme._simulation.designs import Params, on_design, predict, simulate, simulated_frame
@@ -12,6 +13,7 @@ __all__ = [
     "DIMENSIONS",
     "EXPOSURES",
     "Forecast",
+    "Heights",
     "Params",
     "Runs",
     "Site",

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ppnlme._execution import Task, run_tasks, usable_memory
-from ppnlme._lanes import Staged
+from ppnlme._lanes import Staged, run, suits_numpy
 from ppnlme._program import Of, Program, Subject, sites_of, usable, with_other_placeholders
 from ppnlme._runtime import as_key, compiled, compiled_quickly, double_precision, key_bits, random_stream
 from ppnlme._simulation.individual import Individuals
@@ -66,6 +66,33 @@ def _on_block(
     return [of_group(index) for index in range(len(groups))]
 
 
+def _case_by_case(
+    calls: int, function: Staged, values: Any, coordinates: Any, groups: Sequence[Subject], samples: Any, key: Any
+) -> list[Any]:
+    """`_on_block` for a forecast that is too small to repay compilation."""
+
+    def of_group(index: int) -> Any:
+        runs, slots, _ = coordinates[index].shape
+        slot, own = np.divmod(np.arange(slots * runs), runs)  # a solver does best with one subject's runs side by side
+        keys = run(_key_of_case(), key, index, own * slots + slot, mapped=(False, False, True))
+        of_runs, of_slots = jax.tree.map(lambda x: x[own], values), jax.tree.map(lambda x: x[slot], groups[index])
+        arguments = of_runs, coordinates[index][own, slot], of_slots, keys, samples[index][slot]
+        found = run(function, *arguments, shape=index, mapped=[True] * 5, calls=calls)
+        return jax.tree.map(lambda x: x.reshape(slots, runs, *x.shape[1:]).swapaxes(0, 1), found)
+
+    return [of_group(index) for index in range(len(groups))]
+
+
+@functools.cache
+def _key_of_case() -> Staged:
+    """Splitting a key gives what folding in each place would."""
+
+    def key_of(key: Array, group: Array, place: Array) -> Array:
+        return jax.random.key_data(jax.random.fold_in(jax.random.fold_in(as_key(key), group), place))
+
+    return Staged(key_of, [(np.zeros(2, np.uint32), np.int64(0), np.int64(0))])
+
+
 _run, _run_quickly = compiled(_on_block, static=1), compiled_quickly(_on_block, static=1)
 
 
@@ -100,6 +127,9 @@ class _Blocks:
         self.size = min(2 ** max(fitting.bit_length() - 1, 0), _LARGEST_BLOCK)
         self.run = _run if total * _BLOCK_CELLS // max(fitting, 1) > _WORTH_OPTIMISING else _run_quickly
         self.function, self.others = sites_of(program, runs.of), with_other_placeholders(program)
+        calls, cases = -(-total // self.size), [min(self.size, total) * len(x) for x in program.batch.positions]
+        if all(suits_numpy(self.function, group, count, calls) for group, count in enumerate(cases)):
+            self.size, self.run = min(self.size, total), functools.partial(_case_by_case, calls)
         self.samples = [(rows >= 0) & program.table.samples[rows] for rows in program.batch.positions]
 
     def prepare(self) -> Task:
@@ -126,7 +156,7 @@ class _Blocks:
                 for name, (kind, _) in self.wanted.items()
             }
 
-        found = on(batch.arrays)
+        found = on(batch.groups)
         if self.others:  # what is computed from a missing observation is unknown
             for name, other in on(self.others).items():
                 same = (found[name] == other) | np.isnan(found[name]) | np.isnan(other)

@@ -26,9 +26,9 @@ class Heights:
     in_all: int
 
     def __call__(
-        self, values: dict[str, np.ndarray], draws: np.ndarray, subjects: np.ndarray, coordinates: np.ndarray
+        self, values: dict[str, np.ndarray], draws: np.ndarray | None, subjects: np.ndarray, coordinates: np.ndarray
     ) -> np.ndarray:
-        """For each point, `draws` has its place along the first axis of `values`."""
+        """For each point, `draws` has its place along the first axis of `values`. Without, they have no such axis."""
         batch, found, first = self.program.batch, np.empty(len(subjects)), 0
         slots = batch.slots[subjects]
         for index, group in enumerate(batch.groups):
@@ -37,8 +37,12 @@ class Heights:
             size, calls = min(size, _LARGEST_PIECE), -(-self.in_all * count // min(size, _LARGEST_PIECE))
             for start in range(0, len(own), size):
                 piece = np.resize(own[start : start + size], size)  # all of one shape, in case they are compiled
-                arguments = _rows(values, draws[piece]), coordinates[piece], _rows(group, slots[piece] - first)
-                found[piece] = run(self.program.density.joint, *arguments, shape=index, mapped=[True] * 3, calls=calls)
+                own_values, mapped = (
+                    values if draws is None else _rows(values, draws[piece]),
+                    (draws is not None, True, True),
+                )
+                arguments = own_values, coordinates[piece], _rows(group, slots[piece] - first)
+                found[piece] = run(self.program.density.joint, *arguments, shape=index, mapped=mapped, calls=calls)
             first += count
         return np.where(np.isfinite(found), found, -np.inf)
 

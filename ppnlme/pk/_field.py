@@ -1,6 +1,7 @@
 """A user's vector field and initial state, checked, and with every traced value made an argument."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from ppnlme._data import Events
 from ppnlme._errors import ModelError
+from ppnlme._lanes import Staged, with_reciprocals
 from ppnlme.pk._doses import per_row
 
 # A scalar per state. Under vmap an array of states would have them on its last axis, which is too short to vectorise.
@@ -21,6 +23,16 @@ class Arguments(NamedTuple):
     varying: list[Array]  # with rows on the first axis
 
 
+@dataclass(frozen=True)
+class Field:
+    """A function of time, state and one row's arguments. Two are equal if their traces are."""
+
+    staged: Staged
+
+    def __call__(self, t: Array, y: Array, arguments: Arguments) -> Array:
+        return self.staged(0, t, y, arguments)
+
+
 def initial_states(y0: Any, events: Events) -> list[Array]:
     """Return a scalar, or a value per row, for each state."""
     if (not isinstance(y0, Sequence) and jnp.ndim(y0) != 1) or len(y0) == 0:
@@ -30,14 +42,12 @@ def initial_states(y0: Any, events: Events) -> list[Array]:
     return [per_row(f"y0[{k}]", value, events) for k, value in enumerate(y0)]
 
 
-def close(
-    vector_field: Callable[..., Any], args: Any, states: int, rows: int
-) -> tuple[Callable[[Array, Array, Arguments], Array], Arguments]:
-    """Return a function of time, state and one row's arguments that closes over nothing traced, and the arguments."""
+def close(vector_field: Callable[..., Any], args: Any, states: int, rows: int) -> tuple[Field, Arguments]:
+    """Return the vector field, which then closes over nothing traced, and its arguments."""
     leaves, structure = jax.tree.flatten(args)
     by_row = [k for k, leaf in enumerate(leaves) if isinstance(leaf, Array | np.ndarray) and leaf.shape[:1] == (rows,)]
 
-    def trace(chosen: list[int]) -> tuple[Callable[[Array, Array, Arguments], Array], Arguments]:
+    def trace(chosen: list[int]) -> tuple[Field, Arguments]:
         def slope(t: Array, y: Array, values: list[Array]) -> Array:
             replaced = dict(zip(chosen, values, strict=True))
             row = jax.tree.unflatten(structure, [replaced.get(k, leaf) for k, leaf in enumerate(leaves)])
@@ -50,13 +60,14 @@ def close(
             return result
 
         varying = [jnp.asarray(leaves[k]) for k in chosen]
-        traced = jax.make_jaxpr(slope)(jnp.zeros(()), jnp.zeros(states), [leaf[0] for leaf in varying])
-        program = traced.jaxpr
+        t, y, row = jnp.zeros(()), jnp.zeros(states), [leaf[0] for leaf in varying]
+        traced = with_reciprocals(jax.make_jaxpr(slope)(t, y, row))
+        constant = [jnp.asarray(value) for value in traced.consts]
 
         def field(t: Array, y: Array, arguments: Arguments) -> Array:
-            return jax.core.eval_jaxpr(program, arguments.constant, t, y, *arguments.varying)[0]
+            return jax.core.eval_jaxpr(traced.jaxpr, arguments.constant, t, y, *arguments.varying)[0]
 
-        return field, Arguments([jnp.asarray(value) for value in traced.consts], varying)
+        return Field(Staged(field, [(t, y, Arguments(constant, row))])), Arguments(constant, varying)
 
     if not by_row:
         return trace([])

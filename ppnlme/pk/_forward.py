@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ppnlme._lanes import store
 from ppnlme.pk._field import State
 from ppnlme.pk._groups import Vectorise, in_groups
 
@@ -95,6 +96,7 @@ def _error_ratio_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     sizes = [abs(value) + abs(slope) for value, slope in zip(before, slopes[1], strict=True)]
     of_slopes = _ratio(slopes[0], sizes, slopes[2], rtol, atol) / _SENSITIVITY_TOLERANCE
     # A derivative that does not exist, as of x**γ at 0, shows in the result; shorter steps would not mend it.
-    worst = jax.lax.pmax(jnp.where(jnp.isnan(of_slopes), 0.0, of_slopes), _DIRECTIONS)
+    # Unless they are stored first, XLA computes them across the directions, where it cannot vectorise.
+    worst = jax.lax.pmax(store(jnp.where(jnp.isnan(of_slopes), 0.0, of_slopes)), _DIRECTIONS)
     ratio = jnp.maximum(_ratio(error, before, after, rtol, atol), worst)
     return ratio, jnp.zeros_like(ratio)

@@ -25,19 +25,35 @@ class _Level(NamedTuple):
     batched: list[bool]  # per argument
 
 
-def in_groups(build: Callable[[Vectorise], Callable[..., Any]], levels: tuple[_Level, ...] = ()) -> Callable[..., Any]:
+def in_groups(build: Callable[[Vectorise], Callable[..., Any]]) -> Callable[..., Any]:
     """Return a function of arrays that, under any nesting of vmaps, runs one group of their members after another.
 
-    `build(vectorise)` returns the function for a group, whose results have the members on their first axis. It is given
-    the vmap over the members, so that it can put that inside a vmap of its own.
+    `build(vectorise)` returns the function for a group, whose results are floats with the members on their first axis.
+    It is given the vmap over the members, so that it can put that inside a vmap of its own.
     """
-    wrapped = jax.custom_batching.custom_vmap(
-        (lambda *arguments: _by_group(build, levels, arguments)) if levels else build(lambda function: function)
-    )
+    return _with_rule(build(lambda function: function), build, ())
+
+
+def _with_rule(function: Callable[..., Any], build: Callable[[Vectorise], Any], levels: tuple[_Level, ...]) -> Any:
+    types = []
+
+    @jax.custom_batching.custom_vmap
+    def wrapped(*arguments: Array) -> Any:
+        result = function(*arguments)
+        types.append(jax.tree.map(jax.typeof, result))
+        return result
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
-        result = in_groups(build, (_Level(size, batched), *levels))(*arguments)
+        deeper = (_Level(size, batched), *levels)
+
+        def stand_in(*_: Array) -> Any:
+            return jax.tree.map(lambda x: jnp.full((size, *x.shape), jnp.nan, x.dtype), types[-1])
+
+        # Tracing a solve takes a second. If another vmap maps an argument, its rule will replace that trace anyway.
+        replaced = any(getattr(argument, "batch_dim", None) is not None for argument in arguments)
+        solve = stand_in if replaced else lambda *arguments: _by_group(build, deeper, arguments)
+        result = _with_rule(solve, build, deeper)(*arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

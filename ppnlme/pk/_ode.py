@@ -1,6 +1,5 @@
 """Any system of ODEs under dosing records."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -25,6 +24,7 @@ from ppnlme.pk._doses import (
 )
 from ppnlme.pk._field import Arguments, State, close, initial_states
 from ppnlme.pk._forward import by_sensitivities
+from ppnlme.pk._solvers import method_of
 from ppnlme.pk._steady import steady_state
 from ppnlme.pk._stepping import Interval, Progress, Settings, Tolerances, advance, any_nan, begin
 
@@ -103,7 +103,9 @@ def ode(
     field, arguments = close(vector_field, args, len(initial), events.rows)
     layout = events.layout
     modelled_times = bool(modifiers.lag) or layout.infusions
-    settings = Settings(field, _solver(solver, stiff), max_steps, layout.compartments, layout.infusions, modelled_times)
+    settings = Settings(
+        field, method_of(solver, stiff), max_steps, layout.compartments, layout.infusions, modelled_times
+    )
 
     relative = jnp.asarray(max(rtol, 50 * float(jnp.finfo(events.amount.dtype).eps)), float)
     if atol is None:
@@ -118,9 +120,19 @@ def ode(
     # would be too many, so then each interval is differentiated on its own, in its first state and its own arguments.
     at_doses = jax.tree.map(lambda value: value[_dose_rows(events)] if value.ndim else value, modifiers)
     by_row = bool(arguments.varying) or any(value.ndim for value in initial)
+    # Each trace of a program meets the same solve. Equal settings cannot vouch for a user's solver or derivative rule.
+    is_known = solver is None and not field.staged.has_foreign_rules
+    static = settings, covariates_from, by_row
+    solve = partial(_traced_once, *static) if is_known else jax.jit(partial(_states, *static))
+    return solve(events, at_doses, initial, arguments, tolerances)
+
+
+def _states(settings: Settings, covariates_from: str, by_row: bool, *inputs: Any) -> Array:
     solve = partial(_solve, settings, covariates_from, by_row)
-    inputs = (events, at_doses, initial, arguments, tolerances)
-    return jnp.stack(jax.jit(solve if by_row else partial(by_sensitivities, solve))(*inputs), axis=1)
+    return jnp.stack(solve(*inputs) if by_row else by_sensitivities(solve, *inputs), axis=1)
+
+
+_traced_once = jax.jit(_states, static_argnums=(0, 1, 2))
 
 
 def _sizes(events: Events, modifiers: Modifiers, states: int) -> State:
@@ -138,22 +150,6 @@ def _check_options(rtol: float, atol: float | None, max_steps: int) -> None:
     for name, value in {"rtol": rtol, "atol": 1 if atol is None else atol, "max_steps": max_steps}.items():
         if not isinstance(value, Real) or not 0 < float(value) < math.inf:
             raise ModelError(f"{name} must be a positive number, not {brief(value)}.")
-
-
-def _solver(solver: Any, stiff: bool) -> Any:
-    import diffrax
-
-    from ppnlme.pk._solvers import Rodas4, UnrolledTsit5
-
-    if solver is None:
-        return Rodas4() if stiff else UnrolledTsit5()
-    # The derivative of Diffrax's implicit solvers raises an error on a wild draw, where NaN is needed.
-    if stiff or not isinstance(solver, diffrax.AbstractERK):
-        raise ModelError(
-            "`solver` takes an adaptive explicit Runge-Kutta solver of Diffrax, such as diffrax.Dopri8(). "
-            "For a stiff system pass stiff=True instead."
-        )
-    return dataclasses.replace(solver, scan_kind="lax")  # the kind of loop that forward mode can differentiate
 
 
 def _dose_rows(events: Events) -> Array:

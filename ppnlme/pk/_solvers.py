@@ -1,14 +1,45 @@
-"""Diffrax solvers for many small systems at once. Importing this module imports Diffrax."""
+"""One step of an ODE solver, for many small systems at once. Diffrax takes a second to import, so only a user's own
+choice of solver does that."""
 
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ppnlme._errors import ModelError
 from ppnlme._lanes import solve
 from ppnlme.pk._field import State
+
+Slopes = Callable[[Array, State], State]
+
+
+class Method(NamedTuple):
+    step: Callable[[Slopes, Array, Array, State], tuple[State, State]]  # from t0 to t1: the state, and its error
+    order: int
+
+
+def method_of(solver: Any, stiff: bool) -> Method:
+    if solver is None:
+        return RODAS4 if stiff else TSIT5
+    import diffrax
+
+    # The derivative of Diffrax's implicit solvers raises an error on a wild draw, where NaN is needed.
+    if stiff or not isinstance(solver, diffrax.AbstractERK):
+        raise ModelError(
+            "`solver` takes an adaptive explicit Runge-Kutta solver of Diffrax, such as diffrax.Dopri8(). "
+            "For a stiff system pass stiff=True instead."
+        )
+    solver = dataclasses.replace(solver, scan_kind="lax")  # the kind of loop that forward mode can differentiate
+
+    def step(slopes: Slopes, t0: Array, t1: Array, y0: State) -> tuple[State, State]:
+        arguments = diffrax.ODETerm(lambda t, y, _: slopes(t, y)), t0, t1, y0, None
+        y1, error, _, _, result = solver.step(*arguments, solver.init(*arguments), True)
+        return y1, [jnp.where(result == diffrax.RESULTS.successful, x, jnp.inf) for x in error]
+
+    return Method(step, solver.order(diffrax.ODETerm(lambda t, y, _: y)))
 
 
 def _combine_states(weights: Any, stages: list[State]) -> State:
@@ -20,33 +51,34 @@ def _combine(weights: Any, stages: list[Array]) -> Array:
     return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
 
 
-class _Stateless(diffrax.AbstractAdaptiveSolver):
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+# Tsitouras (2011), Runge-Kutta pairs of order 5(4) satisfying only the first column simplifying assumption.
+_FRACTIONS = (0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0)
+_WEIGHTS = (
+    (0.161,),
+    (-0.008480655492356989, 0.335480655492357),
+    (2.8971530571054935, -6.359448489975075, 4.3622954328695815),
+    (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525),
+    (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383),
+    (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081, 2.324710524099774),
+)
+_ERRORS = (
+    *(0.0017800110522257773, 0.0008164344596567463, -0.007880878010261994, 0.1447110071732629),
+    *(-0.5823571654525552, 0.45808210592918686, -1 / 66),
+)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+def _tsit5(slopes: Slopes, t0: Array, t1: Array, y0: State) -> tuple[State, State]:
+    """With the loop over stages written out, which is faster under vmap. Its last stage is the solution."""
+    length, stages = t1 - t0, [_stored(slopes(t0, y0))]
+    for weights, fraction in zip(_WEIGHTS, _FRACTIONS, strict=True):
+        y1 = _stored([y + length * slope for y, slope in zip(y0, _combine_states(weights, stages), strict=True)])
+        stages.append(_stored(slopes(t0 + fraction * length, y1)))
+    return y1, [length * slope for slope in _combine_states(_ERRORS, stages)]
 
 
-class UnrolledTsit5(_Stateless):
-    """`diffrax.Tsit5` with its loop over stages written out, which is faster under vmap."""
-
-    def order(self, terms: Any) -> int:
-        return 5
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        tableau, length = diffrax.Tsit5.tableau, t1 - t0
-        # Without the barriers XLA would compute each stage again inside every later one.
-        slopes = [jax.lax.optimization_barrier(terms.vf(t0, y0, args))]
-        for weights, fraction in zip(tableau.a_lower, tableau.c, strict=True):
-            y1 = [y + length * slope for y, slope in zip(y0, _combine_states(weights, slopes), strict=True)]
-            y1 = jax.lax.optimization_barrier(y1)  # The last stage is the solution.
-            slopes.append(jax.lax.optimization_barrier(terms.vf(t0 + float(fraction) * length, y1, args)))
-        error = [length * slope for slope in _combine_states(tableau.b_error, slopes)]
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+def _stored(state: State) -> State:
+    """XLA would otherwise compute each stage again inside every later one."""
+    return jax.lax.optimization_barrier(state)
 
 
 # Hairer and Wanner's RODAS (Solving Ordinary Differential Equations II, section IV.7), a row per stage.
@@ -72,33 +104,31 @@ _COUPLINGS = (
 )
 
 
-class Rodas4(_Stateless):
-    """An L-stable Rosenbrock method of order 4, for stiff systems.
+def _rodas4(slopes: Slopes, t0: Array, t1: Array, y0: State) -> tuple[State, State]:
+    """An L-stable Rosenbrock method, for stiff systems.
 
     The derivative of Diffrax's own implicit solvers raises an error when a step is not finite, which would stop a fit
     at its first wild draw. This one has no iteration that could fail.
     """
 
-    def order(self, terms: Any) -> int:
-        return 4
+    def field(t: Array, y: Array) -> Array:
+        return jnp.stack(slopes(t, list(y)))
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        def field(t: Array, y: Array) -> Array:
-            return jnp.stack(terms.vf(t, list(y), args))
+    length, start = t1 - t0, jnp.stack(y0)
+    drift, jacobian = jax.jacfwd(field, argnums=(0, 1))(t0, start)
+    # A slope that is infinite at the start, as of a root at 0, is gone a moment later.
+    drift, jacobian = (jnp.where(jnp.isfinite(part), part, 0.0) for part in (drift, jacobian))
+    inverse = invert(jnp.eye(len(y0)) / _GAMMA - length * jacobian)
+    stages: list[Array] = []
+    for time, weight, point, coupling in zip(_TIMES, _DRIFTS, _POINTS, _COUPLINGS, strict=True):
+        y = start + length * _combine(point, stages)
+        right = field(t0 + time * length, y) + _combine(coupling, stages) + weight * length * drift
+        stages.append(jnp.sum(inverse * right, axis=1))
+    error = length * stages[-1]
+    return list(y + error), list(error)
 
-        length, start = t1 - t0, jnp.stack(y0)
-        drift, jacobian = jax.jacfwd(field, argnums=(0, 1))(t0, start)
-        # A slope that is infinite at the start, as of a root at 0, is gone a moment later.
-        drift, jacobian = (jnp.where(jnp.isfinite(part), part, 0.0) for part in (drift, jacobian))
-        inverse = invert(jnp.eye(len(y0)) / _GAMMA - length * jacobian)
-        stages: list[Array] = []
-        for time, weight, point, coupling in zip(_TIMES, _DRIFTS, _POINTS, _COUPLINGS, strict=True):
-            y = start + length * _combine(point, stages)
-            right = field(t0 + time * length, y) + _combine(coupling, stages) + weight * length * drift
-            stages.append(jnp.sum(inverse * right, axis=1))
-        error = length * stages[-1]
-        y1 = list(y + error)
-        return y1, list(error), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+TSIT5, RODAS4 = Method(_tsit5, 5), Method(_rodas4, 4)
 
 
 @jax.custom_jvp

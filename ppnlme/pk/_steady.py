@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 
 from ppnlme.pk._doses import Doses
 from ppnlme.pk._forward import by_sensitivities, value_and_jacobian
+from ppnlme.pk._solvers import invert
 from ppnlme.pk._stepping import Interval, Settings, Tolerances, advance, begin
 
 _MOST_ITERATIONS = 25
@@ -19,8 +20,6 @@ def steady_state(
     initial: Array, dose: Doses, clock: Array, origin: Array, args: Any, tolerances: Tolerances, settings: Settings
 ) -> Array:
     """Return the state at `clock`, after all that the one series `dose` has due by then; NaN if there is none."""
-    from ppnlme.pk._solvers import invert
-
     constant = dose.constant_rate != 0  # An infusion without end is a series of them, end to end.
     endless = dose._replace(
         start=jnp.where(constant, clock - 1.5 * dose.interval, dose.start - dose.interval),

@@ -1,11 +1,10 @@
-"""Adaptive steps of a Diffrax solver from one time to another, stopping wherever a dose arrives or an infusion ends.
+"""Adaptive steps of a solver from one time to another, stopping wherever a dose arrives or an infusion ends.
 
 Under vmap a loop runs until its slowest member is done. One loop over steps and doses alike, with a budget, keeps that
 wait short. Doses are taken one at a time, with a step of length zero between those that coincide, and that step
 carries the derivative with respect to their lags and durations.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -16,9 +15,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ppnlme.pk._doses import Doses, passed
-from ppnlme.pk._field import State
+from ppnlme.pk._field import Field, State
 from ppnlme.pk._forward import error_ratio
 from ppnlme.pk._groups import while_any
+from ppnlme.pk._solvers import Method, Slopes
 
 # A solve starts with `max_steps` to spare. Each row and each dose gives some back, up to that number again.
 _STEPS_PER_ROW, _STEPS_PER_DOSE = 0.05, 0.5
@@ -28,8 +28,8 @@ _STEPS_PER_ROW, _STEPS_PER_DOSE = 0.05, 0.5
 class Settings:
     """What is known of a solve before it runs."""
 
-    field: Callable[[Array, Array, Any], Array]
-    solver: Any
+    field: Field
+    method: Method
     max_steps: int
     dosed: tuple[int, ...]
     infusions: bool
@@ -115,7 +115,7 @@ def advance(
             running = jnp.where(flowing & infused, progress.arrived - progress.ended, 0.0)
             inflow = jnp.where(running > 0, running * doses.rate, 0.0)
 
-        def field(t: Array, y: State, _: None) -> State:
+        def field(t: Array, y: State) -> State:
             slopes = list(settings.field(interval.origin + t, jnp.stack(y), interval.args))
             return slopes if inflow is None else plus(slopes, inflow)
 
@@ -144,24 +144,19 @@ def _refill(spare: Array, share: Any, settings: Settings) -> Array:
 
 
 def _try_step(
-    field: Any, time: Array, stop: Array, progress: Progress, tolerances: Tolerances, settings: Settings
+    field: Slopes, time: Array, stop: Array, progress: Progress, tolerances: Tolerances, settings: Settings
 ) -> tuple[Array, Array, Progress]:
     """Step towards `stop`, or stay if the error is too large. Return the time, and whether it is `stop`."""
-    import diffrax
-
-    term, solver, before = diffrax.ODETerm(field), settings.solver, progress.state
-    last = time + 1.05 * progress.step >= stop
+    before, last = progress.state, time + 1.05 * progress.step >= stop
     target = jnp.where(last, stop, time + progress.step)
-    after, error, _, _, result = solver.step(
-        term, time, target, before, None, solver.init(term, time, target, before, None), True
-    )
+    after, error = settings.method.step(field, time, target, before)
     ratio = error_ratio(error, before, after, tolerances.rtol, tolerances.atol)
-    usable = reduce(jnp.logical_and, map(jnp.isfinite, after), result == diffrax.RESULTS.successful)
+    usable = reduce(jnp.logical_and, map(jnp.isfinite, after))
     ratio = jax.lax.optimization_barrier(stop_gradient(jnp.where(usable & ~jnp.isnan(ratio), ratio, jnp.inf)))
     accepted = ratio <= 1
 
     length = stop_gradient(target - time)
-    step = length * jnp.clip(0.9 * _inverse_root(ratio, solver.order(term)), 0.1, 10.0)
+    step = length * jnp.clip(0.9 * _inverse_root(ratio, settings.method.order), 0.1, 10.0)
     step = jnp.where(accepted & last & (step >= length - tolerances.time), jnp.maximum(step, progress.step), step)
 
     step = jax.lax.optimization_barrier(step)

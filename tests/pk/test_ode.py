@@ -10,7 +10,7 @@ from scipy.special import lambertw
 
 from ppnlme import DataError, ModelError, pk
 from ppnlme.pk._groups import in_groups
-from ppnlme.pk._solvers import Rodas4, UnrolledTsit5, invert
+from ppnlme.pk._solvers import RODAS4, TSIT5, invert, method_of
 
 
 def oral(t, y, args):
@@ -152,16 +152,23 @@ def test_stiff_solver_on_robertsons_problem():
     assert np.isnan(value[1]).all()
 
 
-@pytest.mark.parametrize("solver", [Rodas4(), UnrolledTsit5()])
-def test_solvers_have_their_order(solver):
-    term = diffrax.ODETerm(lambda t, y, _: [jnp.cos(t) * y[0] ** 2])  # y = 1 / (2 - sin t)
+def _riccati(t, y):
+    return [jnp.cos(t) * y[0] ** 2]  # y = 1 / (2 - sin t)
 
+
+@pytest.mark.parametrize("method", [RODAS4, TSIT5])
+def test_solvers_have_their_order(method):
     @jax.jit
     def error(length):
         start = [jnp.asarray(1 / (2 - np.sin(0.3)))]
-        return solver.step(term, 0.3, 0.3 + length, start, None, None, False)[0][0] - 1 / (2 - jnp.sin(0.3 + length))
+        return method.step(_riccati, 0.3, 0.3 + length, start)[0][0] - 1 / (2 - jnp.sin(0.3 + length))
 
-    assert np.log2(abs(error(0.1) / error(0.05))) > solver.order(term) + 0.7
+    assert np.log2(abs(error(0.1) / error(0.05))) > method.order + 0.7
+
+
+def test_tsit5_takes_the_step_that_diffrax_takes():
+    ours, theirs = (x.step(_riccati, 0.3, 1.1, [jnp.asarray(0.6)]) for x in (TSIT5, method_of(diffrax.Tsit5(), False)))
+    assert_allclose(np.abs(ours), np.abs(theirs), rtol=1e-10)
 
 
 def test_inverse_pivots():

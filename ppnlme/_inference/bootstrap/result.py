@@ -1,7 +1,6 @@
 """The result of a bootstrap."""
 
 import copy
-import functools
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,14 +15,16 @@ import pandas as pd
 import xarray as xr
 
 from ppnlme._errors import ConvergenceWarning, ModelError
-from ppnlme._estimation import Fit
+from ppnlme._estimation import RESAMPLES, Fit
 from ppnlme._execution import Checkpoint, Identity, perform
 from ppnlme._inference.bootstrap.interval_kinds import Centre, limits
 from ppnlme._inference.bootstrap.replicates import Replicator
 from ppnlme._inference.bootstrap.schemes.requirements import resamples_fewer
 from ppnlme._inference.common import (
     ALGORITHM,
+    Again,
     Scales,
+    Tasks,
     degenerate,
     mixture_doubts,
     replicates_differ,
@@ -365,7 +366,13 @@ class Bootstrap(Drawn):
 def _outcomes(job: Replicator, count: int, **options: Any) -> Mapping[str, np.ndarray]:
     if options.get("client") is not None:
         _ = job.scheme  # made once, here, and sent to the workers with the job
-    differ = functools.partial(replicates_differ, job.fit)
+
+    def differ(tasks: Tasks, again: Again) -> str | None:
+        """An earlier algorithm took cnp's pools from chains, so only those give its replicates' data again."""
+        basis = replace(job.fit.basis, settings={**job.fit.basis.settings, RESAMPLES: False})
+        earlier = replace(job, fit=replace(job.fit, basis=basis))
+        return replicates_differ(job.fit, tasks, lambda numbers: again(numbers, earlier))
+
     options |= {"identity": _identity(job), "differ": differ, "label": job.settings["method"]}
     return stacked(run_or_resume(job, count, **options))
 

@@ -128,14 +128,14 @@ def _expect_chunk(
         value, force, score = evaluate(centre[:, None] + deviation)
         usable, rise = store(jnp.isfinite(value + total(force) + total(score))), value - peak
         # The root of the weight goes into each feature. The density at the mode keeps it in range.
-        root = 1.0 if draws.proposal is None else jnp.exp(jnp.minimum(rise, 200) / 2) * lax.rsqrt(draws.proposal)
+        root = 1.0 if draws.proposal is None else jnp.sqrt(jnp.exp(jnp.minimum(rise, 200)) / draws.proposal)
         root = store(jnp.where(usable & (index >= kernel.warmup), root, 0.0))
         features = jnp.concatenate([one, draws.x, *controls(deviation, force, axis), score, rise[None], root[None]])
         features = store(jnp.where(root > 0, root * store(features), 0.0))
 
         def add_components() -> Array:
             shared = jnp.where(root > 0, root * jnp.sqrt(draws.shares), 0.0)  # type: ignore[arg-type]
-            own = store(shared * jnp.concatenate([one, deviation])[:, None])
+            own = store(shared * store(jnp.concatenate([one, deviation]))[:, None])
             return by_component + component_pairs.sums(own)
 
         if draws.shares is not None:

@@ -50,11 +50,12 @@ def expect_in_slices(
             within = store(total(own.axes[:, :, None] * _by_sign(force)[:, None]))
             stein: Any = rows(within, i) * _SIGNS * rows(x, j)[:, None] + (i == j)[:, None, None, None]
             parts = [*map(_by_sign, controls(positions - line.centre[:, None], force)), stein, _by_sign(score)]
-            weighted = jnp.where(weights > 0, weights * store(jnp.concatenate(parts)), 0.0)
             weight = store(weights[0] + weights[1])
-            inverse = store(jnp.where(weight > 0, lax.rsqrt(weight), 0.0))
-            joined = [(weight * inverse)[None], (weighted[:, 0] + weighted[:, 1]) * inverse, weight[None]]
-            return carry[0] + pairs.sums(store(jnp.concatenate(joined))), carry[1] + (~usable & ~jnp.isneginf(value))
+            root = store(jnp.sqrt(weight))
+            shares = store(weights / root)
+            joined = [store(total(jnp.where(weights > 0, shares * x, 0.0).swapaxes(0, 1))) for x in parts]
+            features = store(jnp.concatenate([root[None], *joined, weight[None]]))
+            return carry[0] + pairs.sums(features), carry[1] + (~usable & ~jnp.isneginf(value))
 
         return *lax.fori_loop(0, slices.PAIRS, add_pair, carry[:2]), (own.tops, own.outline, own.spine)
 

@@ -3,7 +3,7 @@
 from ppnlme._lanes import lanes
 from ppnlme._lanes.callbacks import with_errors_as_nan
 from ppnlme._lanes.interpreter import run, suits_numpy
-from ppnlme._lanes.lanes import log, store
+from ppnlme._lanes.lanes import in_one_loop, log, store
 from ppnlme._lanes.linalg import (
     diagonal,
     factor,
@@ -29,6 +29,7 @@ __all__ = [
     "digest_of",
     "factor",
     "identity",
+    "in_one_loop",
     "inputs_used",
     "lanes",
     "largest",

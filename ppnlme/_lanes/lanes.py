@@ -37,7 +37,7 @@ _KEEPS_LANES = frozenset(["concatenate", "rev", "split", "squeeze", "stack", "un
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _COSTS = {"log": 30, "log1p": 30, "pow": 40, "exp": 15, "div": 6, "reduce_sum": 6, "broadcast_in_dim": 0, "squeeze": 0}
 _COST_OF_STORING = 10
-_LONGEST_WRITTEN_SUM = 16
+_LONGEST_WRITTEN_SUM, _LONGEST_WRITTEN_PAD = 16, 4
 _LARGEST_WRITTEN_PRODUCT = 1024
 
 
@@ -80,6 +80,11 @@ def evaluate_plainly(closed: Any, args: Sequence[Array], cotangents: Sequence[bo
 def store(array: Array) -> Array:
     """Compute an array once. XLA would otherwise fuse its whole expression into every use."""
     return lax.optimization_barrier(array)
+
+
+def in_one_loop(function: Callable[..., Array], *arrays: Array) -> Array:
+    """A dear elementwise function of arrays of one shape. A short last axis would leave vector registers half empty."""
+    return store(function(*(store(store(x).ravel()) for x in arrays))).reshape(arrays[0].shape)
 
 
 def _evaluate(closed: Any, args: Sequence[_Value]) -> list[_Value]:
@@ -127,7 +132,7 @@ def _step(equation: Any, operands: list[Array], linear: list[bool]) -> list[Arra
         lanes, strides = operands[0].shape[-2:], params["strides"] and (*params["strides"], 1, 1)
         return [lax.slice(operands[0], (*params["start_indices"], 0, 0), (*params["limit_indices"], *lanes), strides)]
     if name == "pad" and operands[1].shape == (1, 1):
-        return [lax.pad(operands[0], operands[1][0, 0], (*params["padding_config"], (0, 0, 0), (0, 0, 0)))]
+        return [_pad(operands[0], operands[1][0, 0], params["padding_config"])]
     if name == "reshape" and params["dimensions"] is None:
         return [lax.reshape(operands[0], (*params["new_sizes"], *operands[0].shape[-2:]))]
     if name == "transpose":
@@ -161,6 +166,16 @@ def _scan(equation: Any, operands: list[Array]) -> list[Array]:
     start, rows = spread(operands[constants : constants + carried]), operands[constants + carried :]
     carry, collected = lax.scan(turn, start, rows, params["length"], params["reverse"])
     return [*carry, *collected]
+
+
+def _pad(array: Array, fill: Array, widths: Sequence[tuple[int, int, int]]) -> Array:
+    """The derivative of taking a few entries. XLA's own padding is a branch for each number, and is not vectorised."""
+    if len(widths) != 1 or min(widths[0]) < 0 or widths[0][2] or not 0 < len(array) <= _LONGEST_WRITTEN_PAD:
+        return lax.pad(array, fill, (*widths, (0, 0, 0), (0, 0, 0)))
+    places, result = np.arange(-widths[0][0], len(array) + widths[0][1])[:, None, None], fill
+    for index, entry in enumerate(store(array) if len(array) > 1 else array):
+        result = jnp.where(places == index, entry, result)
+    return result
 
 
 def _keep_zero(product: Array, factors: Sequence[Array], linear: Sequence[bool]) -> Array:

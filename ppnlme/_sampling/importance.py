@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import diagonal, multiplied, product, solve, store, total, transform, transpose
+from ppnlme._lanes import diagonal, in_one_loop, multiplied, product, solve, store, total, transform, transpose
 from ppnlme._program import Target
 from ppnlme._sampling.frame import Frame
 from ppnlme._sampling.kernel import Chains, Draws, Kernel
@@ -52,7 +52,10 @@ def generating_vector(dimension: int) -> np.ndarray:
 
 
 def logistic_density(x: Array) -> Array:
-    tails = store(jnp.exp(-jnp.abs(x) / SCALE))
+    return _from_tails(store(jnp.exp(-jnp.abs(x) / SCALE)))
+
+
+def _from_tails(tails: Array) -> Array:
     return multiplied(tails / SCALE) / multiplied(1 + tails) ** 2
 
 
@@ -98,7 +101,7 @@ def step(state: State, index: Array, blocks: Array, target: Target, frame: Frame
     cell = points[:, None, :, None] + state.shifts[which][:, :, None]  # modulo 2^32
     below, above = (x.astype(jnp.float32).reshape(size, lanes, subjects) + 0.5 for x in (cell, ~cell))
     width = jnp.where(blocks == _WIDER_BLOCKS, _WIDER * SCALE, SCALE).astype(jnp.float32)
-    drawn = store(width * jnp.log(below / above))
+    drawn = in_one_loop(lambda x, y: width * jnp.log(x / y), below, above)
 
     def of_frame() -> Draws:
         density = multiplied((below * above * (2.0**-64 / width)).astype(float))
@@ -108,9 +111,9 @@ def step(state: State, index: Array, blocks: Array, target: Target, frame: Frame
         # From the coordinates of the proposal that draws to those of each, and that in double precision.
         relative = state.maps[:, :, which, None] - state.maps * (np.arange(1 + size) == 0)[:, None, None]
         maps = store(product(state.inverses, relative).astype(jnp.float32))[..., None, :]
-        own = maps[:, 0] + transform(maps[:, 1:], drawn[:, None])
-        tails = store(jnp.exp(jnp.abs(own) * (-1 / SCALE)))
-        densities = store(multiplied((tails / (SCALE * (1 + tails) ** 2)).astype(float)) * state.ratios[:, None])
+        own = store(maps[:, 0] + transform(maps[:, 1:], drawn[:, None]))
+        tails = in_one_loop(lambda x: jnp.exp(jnp.abs(x) * (-1 / SCALE)), own)
+        densities = store(_from_tails(tails.astype(float)) * state.ratios[:, None])
         learnt = densities[1:-1]
         return Draws(own[:, 0].astype(float), total(densities) / PROPOSALS, learnt / (total(learnt) + 1e-300))
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import diagonal, factor, identity, log, multiplied, product, store, total, transform, transpose
+from ppnlme._lanes import diagonal, factor, identity, log, multiplied, product, rows, store, total, transform, transpose
 from ppnlme._program import Target
 
 _STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
@@ -29,11 +30,12 @@ class Top(NamedTuple):
 def climb(target: Target, points: Array, axes: Array, subjects: int, limit: Array | int) -> Top:
     """Newton's method from each of `points`. It leaves a last step that is short enough to take on trust."""
     size, count, searches = axes.shape
+    places = np.arange(1 + count)  # of the stencil: the trial point, and a step along each axis
 
     def improve(state: tuple[Top, Array]) -> tuple[Top, Array]:
         top = state[0]
         trial = store(top.point + top.step)
-        stencil = trial[:, None] + _STENCIL * jnp.concatenate([jnp.zeros((size, 1, searches)), top.axes], axis=1)
+        stencil = trial[:, None] + _STENCIL * np.sign(places)[:, None] * rows(top.axes, np.maximum(places - 1, 0), 1)
         values, forces = target.value_and_force(store(stencil.reshape(size, -1, subjects)))
         value, forces = values.reshape(-1, searches)[0], forces.reshape(stencil.shape)
         slopes = store(product(transpose(top.axes), forces))

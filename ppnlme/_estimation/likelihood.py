@@ -15,7 +15,7 @@ from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
 from ppnlme._optimise import THOROUGH, Evaluation, draws, effort_for
 from ppnlme._program import Batch, Program, Subject
 from ppnlme._runtime import double_precision, key_bits
-from ppnlme._sampling import Chains, Controls, Frame, first_frame
+from ppnlme._sampling import MIXED, Chains, Controls, Frame, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
 _LESSONS = 3  # E steps in which a new spine settles on its ridge, or a mixture catches up
@@ -64,6 +64,7 @@ class Likelihood:
         self.weights = np.ones(len(self.slots)) if weights is None else weights[self.slots]
         self.controls = Controls(program.density.site_sizes, bent=is_sparse(program))
         self.least_effort = effort_for(_DRAWS_PER_CONTROL * len(self.controls))
+        self.always_mixes = False  # even an effort below `THOROUGH` then draws from the mixture
         self.chains: Chains | None = None
         self.may_slice = self.controls.bent and program.dimension <= contest.MOST_EFFECTS
         self.contested = contest.thinness(frames) if self.may_slice else np.nan  # at the last contest; NaN for none
@@ -89,13 +90,22 @@ class Likelihood:
         if self.frames.spine is not None and (self.kernel != "importance" or modes):
             self.frames = self.frames.sliced(False)
         effort = max(effort, self.least_effort, THOROUGH * (self.frames.spine is not None))
-        per_slot, frames, chains = self._expect(point, draws(effort), self.key() if key is None else key, modes)
+        count = max(draws(effort), self.always_mixes * MIXED * LANES)
+        per_slot, frames, chains = self._expect(point, count, self.key() if key is None else key, modes)
         own: Any = unpack(per_slot[self.slots])
         self.tally.failures += own.failures.sum()
         self.tally.divergences += own.divergences.sum()
-        variance = float(self.weights**2 @ np.maximum(1 / own.effective_draws - 1 / draws(effort), 0.0))
+        variance = float(self.weights**2 @ np.maximum(1 / own.effective_draws - 1 / count, 0.0))
         terms = self.weights, own.log_likelihood, own.log_likelihood_error, own.score, own.error
         return EStep(point, effort, *terms, variance, per_slot, frames, chains, self.contested)
+
+    def compile(self, point: np.ndarray) -> None:
+        """An E step over no chunks, or over the only one with no draws."""
+        chains = None if self.kernel == "importance" else first_chains(self.frames, self.rng)
+        frames = self.frames if chains is None else self.frames.sliced(False)
+        density = self.program.density
+        arrays = density.widened(point), self.groups, frames, chains, np.zeros(6, np.uint32)
+        expect(density.general, self.kernel, self.controls, *arrays)
 
     def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Frame, Any]:
         """A long step is shared between threads. No chunk depends on another, so the result is the same to the bit."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, from_chunks
-from ppnlme._optimise import THOROUGH, Optimum, Settings, effort_to, lengths
+from ppnlme._optimise import THOROUGH, Optimum, Settings, effort_for, effort_to, lengths
 
 REPEATS = 4
 _MANY_SUBJECTS = 1000
@@ -13,6 +13,7 @@ _LIKELIHOOD_ERROR = 3.0  # times the precision
 _NEARLY = 1.1  # an error this close to its target is not worth twice the draws
 _MOST_LEVELS = 3  # of effort at a time, since the error is only roughly known
 _CHEAP_REPEATS, _NEGLIGIBLE = 12, 0.05  # to catch the rare large errors, unless the first few are all under this
+_FEWEST_PER_CONTROL = 4  # draws; fewer than a fit dares to take, since here their error is measured
 _SAFETY = 1.3  # a replicate's parameters move, so its frames fit less well than those measured here
 
 
@@ -44,6 +45,7 @@ def low_effort_errors(likelihood: Likelihood, precise: Repeats, axes: np.ndarray
     batch, point, errors = likelihood.program.batch, precise.last.point, np.full(THOROUGH, np.inf)
     other = likelihood.with_kernel(likelihood.kernel)
     other.frames = frames_at(batch, from_chunks(batch, precise.last.frames.mode))
+    other.least_effort = effort_for(_FEWEST_PER_CONTROL * len(other.controls))
     other.start(point, 0)
     for effort in range(other.least_effort, THOROUGH):
         squares = list[float]()

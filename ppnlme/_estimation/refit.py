@@ -30,6 +30,7 @@ _RETRY = 5  # times the iterations and the budget
 # errors. At 0.65, one replicate of the sparse Hill design in 40 stopped on such a shoulder.
 _RUGGED_PRECISION, _RUGGED_BUDGET = 0.42, 0.6
 _RUGGED_FOR_HEIGHT = 0.65  # instead, where a last Newton step makes up for most of the height that is left
+_NEARLY = 2.0  # times the precision; where cheap steps are further off, even a mixture needs more draws
 _SE_NOISE = 0.2  # of the E steps that are differenced; common random numbers cancel most of it
 _SE_PRECISION = 0.04
 
@@ -64,6 +65,13 @@ class Refitter:
         return replace(settings, precision=precision, budget=budget, rugged=True, yardstick=self._yardstick)
 
     @cached_property
+    def _keeps_the_mixture(self) -> bool:
+        """A cheap step makes the sampler forget its mixture. Unless such steps can finish a climb, the least that draws
+        from the mixture does better: it has a tenth of their error, at half the cost of a thorough one."""
+        settings, cheap = self.settings, THOROUGH - 1
+        return not (settings.rugged or settings.is_unbiased(cheap)) and settings.error(cheap) < _NEARLY * self.precision
+
+    @cached_property
     def _errors(self) -> np.ndarray:
         """The fit's standard errors, by scalar name."""
         return np.linalg.norm(
@@ -82,7 +90,10 @@ class Refitter:
         Where the slots hold `subjects` of the fit's own data, their scores are known, and the first step is free.
         """
         maximum, settings, frames = self.anchor.maximum, self.settings, likelihood.frames
+        if likelihood.kernel == "importance" and self._keeps_the_mixture:
+            likelihood.always_mixes, settings = True, replace(settings, errors=(np.inf,))
         effort, fixed = settings.least_effort(USEFUL_ERROR), maximum.pivots()
+        likelihood.least_effort = min(likelihood.least_effort, effort)  # the fit has measured how far that is off
         if likelihood.kernel != "importance":  # new chains must first forget their start
             likelihood.start(maximum.restart, effort)
         if subjects is None or self._axes is None:

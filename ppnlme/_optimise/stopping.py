@@ -68,6 +68,10 @@ class Settings:
     def least_effort(self, wanted: float) -> int:
         return next(effort for effort in itertools.count() if self.error(effort) <= wanted)
 
+    def is_unbiased(self, effort: int, spent: float = 0.0) -> bool:
+        """Whether a climb may end with an evaluation of this effort."""
+        return self.error(effort) <= _NOISE_SHARE * self.tolerance(spent)
+
     def tolerance(self, spent: float) -> float:
         """The precision, which gives way slowly where it would take very many draws."""
         return self.precision * max(1.0, _EVALUATIONS_IN_BUDGET * spent * self.precision**2 / self.budget) ** 0.5
@@ -77,8 +81,7 @@ class Settings:
 
 
 def has_arrived(progress: Progress, settings: Settings, spent: float) -> bool:
-    tolerance = settings.tolerance(spent)
-    unbiased = settings.error(progress.effort) <= _NOISE_SHARE * tolerance
+    tolerance, unbiased = settings.tolerance(spent), settings.is_unbiased(progress.effort, spent)
     # The precision gives way to noise alone, and not to a step that is clearly still long.
     settled = progress.error <= settings.precision or progress.distance <= max(tolerance, 2 * progress.noise)
     return unbiased and settled and progress.error <= tolerance

@@ -25,7 +25,7 @@ _WIDER, _WIDER_BLOCKS = 1.4, 4  # this many blocks can afford wider tails, which
 # The components were fitted at the last parameters, and a ridge moves with them, so they are made this much wider.
 _COMPONENT_WIDTH = 1.3
 PROPOSALS = COMPONENTS + 2
-MIXED = 2 * PROPOSALS  # blocks
+MIXED = PROPOSALS  # blocks: one for each
 _DESIGNED_BITS = range(4, 13)  # the lattice is good at each of these powers of two
 
 

@@ -31,6 +31,7 @@ _NOTHING_GAINED, _IDLE_STEPS = 1e-5, 3
 _WEAKNESS_MEMORY = 0.85  # an overshoot makes the curvature look larger than it is, so a weak direction is kept in mind
 _TERMS_TO_FOLLOW = 3  # per coordinate, for the outer product to show how the curvature changes
 _PROBES, _CONFIRMED = 3, 1.5  # a probe that lengthens its direction by less than this confirms the metric
+_WEAK = 0.6  # a standard error on a logarithm; under it, probes made no replicate of the sparse Emax design better
 _RUGGED_RADIUS = 0.6  # over a longer step the sampler loses a thin ridge
 _MANY_TERMS = 4  # per coordinate
 _OUTLYING = 0.5  # the square of the step that one term asks for, from which it may dominate
@@ -117,7 +118,7 @@ def step(objective: Objective, state: State, settings: Settings) -> State | Opti
     if state.idle_steps >= _IDLE_STEPS:
         return Optimum(here.point, axes, settings.precision, here)
     if has_arrived(progress, settings, state.spent) and not _creeps(here, axes, state.units):
-        if yardstick is not None and settings.rugged and state.probes_left:
+        if yardstick is not None and settings.rugged and state.probes_left and (settings.erratic or weakness > _WEAK):
             return _probe(objective, state, yardstick, settings.erratic)
         if _needs_measuring(state, settings):
             return state._replace(surprises=_SURPRISES, outer_fails=True)

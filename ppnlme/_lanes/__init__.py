@@ -18,6 +18,7 @@ from ppnlme._lanes.linalg import (
     transform,
     transpose,
 )
+from ppnlme._lanes.random_rules import folded
 from ppnlme._lanes.repeats import without_repeats
 from ppnlme._lanes.rewriting import with_reciprocals
 from ppnlme._lanes.staging import Staged, apply, digest_of, inputs_used, through_trace, trace
@@ -28,6 +29,7 @@ __all__ = [
     "diagonal",
     "digest_of",
     "factor",
+    "folded",
     "identity",
     "in_one_loop",
     "inputs_used",

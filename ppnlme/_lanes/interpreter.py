@@ -26,10 +26,11 @@ from ppnlme._runtime import compiled, compiled_quickly
 # In seconds: compiling, by function and by equation; and running with NumPy, by equation and by entry of its result.
 _COMPILING, _COMPILING_EACH, _RUNNING_EACH, _RUNNING_ENTRY = 0.03, 1.2e-3, 3e-6, 2e-9
 _WORTH_OPTIMISING = 2e9  # entries, in all calls together
-_LIKELY_TURNS, _MOST_TURNS = 10, 300  # of a loop that runs until a condition holds
-_SOLVED_AT_ONCE, _SOLVING = 256, 4  # cases; and the time of one, in entries for each of the solver's equations
+_LIKELY_TURNS, _MOST_TURNS = 5, 300  # of a loop that runs until a condition holds
+_MOST_APART = 3e5  # cases in all calls together; more repay an optimised compilation of the whole
+_SOLVED_AT_ONCE = 256  # cases: enough that the call's own cost is a small share
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
-_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+_CALLS |= dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 
 
 class _NotWithNumPyError(Exception):
@@ -48,7 +49,7 @@ class _Plan(NamedTuple):
     entries: int  # of their results, for each case
 
 
-_PLANS = {apart: WeakKeyDictionary[Any, _Plan]() for apart in (False, True)}
+_PLANS, _OPTIONS = WeakKeyDictionary[Any, _Plan](), WeakKeyDictionary[Any, list[_Plan | None]]()
 
 
 def run(staged: Staged, *args: Any, shape: int = 0, mapped: Sequence[bool] = (), calls: int = 1) -> Any:
@@ -88,15 +89,22 @@ def suits_numpy(staged: Staged, shape: int, cases: int, calls: int) -> bool:
 
 def _choose(staged: Staged, shape: int, cases: int, calls: int) -> tuple[_Plan | None, int]:
     """A plan that takes less time than compiling, if there is one, and the entries in all calls together."""
-    closed, entries = staged.jaxprs[shape], list[int]()
-    for apart in (False, True):
-        with suppress(*_REFUSALS):
-            plan = _plan(closed, apart)
-            entries.append(calls * plan.entries * cases)
-            running = _RUNNING_EACH * plan.equations * calls + _RUNNING_ENTRY * entries[-1]
-            if running <= _COMPILING + _COMPILING_EACH * staged.size and all(map(_is_plain, closed.out_avals)):
-                return plan, entries[0]
-    return None, entries[0] if entries else calls * staged.size * cases
+    closed = staged.jaxprs[shape]
+    if closed not in _OPTIONS:
+        _OPTIONS[closed] = [_attempt(closed, apart) for apart in (False, True)[: 1 + staged.solves]]
+    plans = _OPTIONS[closed]
+    entries = calls * cases * (plans[0].entries if plans[0] else staged.size)
+    for plan in filter(None, plans[: 1 + (calls * cases <= _MOST_APART)]):
+        running = calls * (_RUNNING_EACH * plan.equations + _RUNNING_ENTRY * plan.entries * cases)
+        if running <= _COMPILING + _COMPILING_EACH * staged.size:
+            return plan, entries
+    return None, entries
+
+
+def _attempt(closed: Any, apart: bool) -> _Plan | None:
+    with suppress(*_REFUSALS):
+        return _plan(closed, apart) if all(map(_is_plain, closed.out_avals)) else None
+    return None
 
 
 def _with_xla(staged: Staged, shape: int, mapped: tuple[bool, ...], *args: Any) -> Any:
@@ -118,7 +126,7 @@ def _dtype(aval: Any) -> np.dtype:
 
 
 def _plan(closed: Any, apart: bool = False) -> _Plan:
-    if (known := _PLANS[apart].get(closed)) is not None:
+    if not apart and (known := _PLANS.get(closed)) is not None:
         return known
     jaxpr, places, initial = getattr(closed, "jaxpr", closed), dict[Any, int](), list[Any]()
 
@@ -151,7 +159,8 @@ def _plan(closed: Any, apart: bool = False) -> _Plan:
                 values[index] = x if x.dtype == dtype else x.astype(dtype)
         return [values[index] for index in outputs]
 
-    return _PLANS[apart].setdefault(closed, _Plan(function, equations, entries))
+    plan = _Plan(function, equations, entries)
+    return plan if apart else _PLANS.setdefault(closed, plan)
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -203,7 +212,7 @@ def _solver(equation: Any) -> _Plan:
             ]
         return [np.moveaxis(np.concatenate(parts)[:cases], 0, -1) for parts in zip(*found, strict=True)]
 
-    return _Plan(solve, staged.size, _SOLVING * staged.size)
+    return _Plan(solve, len(types), 0)  # the solving itself takes as long if all is compiled
 
 
 def _scan(equation: Any) -> _Plan:

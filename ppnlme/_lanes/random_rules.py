@@ -51,6 +51,12 @@ def _bits(key: ndarray, bit_width: int, shape: Sequence[int], **_: Any) -> ndarr
     return bits if bit_width == 64 else np.bitwise_xor(*_halves(bits)).astype(f"u{bit_width // 8}")
 
 
+def folded(words: ndarray, numbers: Any) -> ndarray:
+    """`jax.random.fold_in`, for a key as its two words. The words of a key for each of the `numbers` come last."""
+    key = _joined(*np.asarray(words)[:, None])
+    return np.stack(_halves(_encrypt(key, np.atleast_1d(numbers).astype(np.uint64))), axis=-1)
+
+
 RANDOM: dict[str, Callable[..., Any]] = {
     "random_wrap": lambda words, **_: _joined(words[..., 0, :], words[..., 1, :]),
     "random_unwrap": lambda key, **_: np.stack(_halves(key), axis=-2),

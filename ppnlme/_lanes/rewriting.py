@@ -15,14 +15,14 @@ Equations = list[Any]
 def with_reciprocals(closed: Any) -> Any:
     """Multiply by the reciprocal in place of dividing. Then all directions of a derivative share one division."""
 
-    def multiply(x: Array, y: Array) -> list[Array]:
-        return [lax.mul(x, lax.integer_pow(y, -1))]
+    def change(equation: Any) -> Equations:
+        if equation.primitive.name != "div" or equation.outvars[0].aval.dtype != jnp.float64:
+            return [equation]
+        (x, y), shapes = equation.invars, map(shape_of, equation.invars)
+        invert, multiply = jax.make_jaxpr(lambda x, y: lax.mul(x, lax.integer_pow(y, -1)))(*shapes).jaxpr.eqns
+        return [invert.replace(invars=[y]), multiply.replace(invars=[x, *invert.outvars], outvars=equation.outvars)]
 
-    def change(equation: Any) -> Any:
-        divides = equation.primitive.name == "div" and equation.outvars[0].aval.dtype == jnp.float64
-        return calling(multiply, equation) if divides else equation
-
-    return rewritten(closed, lambda equations: list(map(change, equations)))
+    return rewritten(closed, lambda equations: [new for equation in equations for new in change(equation)])
 
 
 def shape_of(variable: Any) -> jax.ShapeDtypeStruct:

@@ -74,6 +74,10 @@ class Staged:
         """Whether it has a loop that runs until a condition holds, as a solver does."""
         return any(equation.primitive.name == "while" for equation in _equations(self.jaxprs[0].jaxpr))
 
+    @functools.cached_property
+    def solves(self) -> bool:
+        return any(map(is_solver, self.jaxprs[0].jaxpr.eqns))
+
     def __call__(self, shape: int, *args: Any) -> Any:
         outputs = core.jaxpr_as_fun(self.jaxprs[shape])(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.shapes[shape]), outputs)
@@ -157,6 +161,11 @@ def scan_counts(equation: Any) -> tuple[int, int]:
     return whole - carried, carried
 
 
+@functools.lru_cache(maxsize=1024)
+def _text(aval: Any) -> bytes:
+    return str(aval).encode()
+
+
 def _digest(item: Any, update: Callable[[bytes], None]) -> None:
     """Feed everything that decides the value of a jaxpr to a hash. Its printed form leaves out constants."""
     if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
@@ -169,7 +178,7 @@ def _digest(item: Any, update: Callable[[bytes], None]) -> None:
                 if isinstance(variable, core.Literal):
                     _digest(np.asarray(variable.val), update)
                 else:
-                    update(f"{numbers.setdefault(variable, len(numbers))}:{variable.aval},".encode())
+                    update(b"%d:%b," % (numbers.setdefault(variable, len(numbers)), _text(variable.aval)))
 
         mention([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
@@ -177,6 +186,8 @@ def _digest(item: Any, update: Callable[[bytes], None]) -> None:
             mention([*equation.invars, *equation.outvars])
             _digest(sorted(equation.params.items()), update)
         mention(jaxpr.outvars)
+    elif item is None or type(item) in (str, int, bool):
+        update(repr(item).encode())
     elif isinstance(item, tuple | list):
         update(b"(")
         for element in item:

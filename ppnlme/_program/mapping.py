@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ppnlme._lanes import Staged, run
+from ppnlme._lanes import Staged, folded, run
+from ppnlme._program.batch import Batch
 from ppnlme._program.binding import Subject
 from ppnlme._program.structure import Values
 from ppnlme._runtime import as_key, compiled
+
+_DATA_SETS = 100  # that are likely to be generated
 
 
 def inspect_all(inspector: Staged, values: Values, coordinates: Any, keys: Any, groups: Sequence[Subject]) -> list[Any]:
@@ -27,8 +30,30 @@ def inspect_all(inspector: Staged, values: Values, coordinates: Any, keys: Any, 
     return [of_group(index) for index in range(len(groups))]
 
 
-@functools.partial(compiled, static=1)
 def generate_all(
+    generator: Staged,
+    values: Values,
+    scores: np.ndarray,
+    residuals: Mapping[str, np.ndarray],
+    key: np.ndarray,
+    batch: Batch,
+) -> tuple[list[dict[str, Array]], Array]:
+    """For each group its new columns, and for all slots their coordinates."""
+    if not generator.solves:
+        return _generate(generator, values, scores, residuals, key, batch.arrays, *batch.indices)
+
+    def of_group(index: int, members: np.ndarray) -> Any:
+        """The solver is compiled already, and takes most of the time."""
+        own = {name: x[batch.positions[index]] for name, x in residuals.items()}
+        arguments = values, scores[members], batch.groups[index], folded(key, members), own
+        return run(generator, *arguments, shape=index, mapped=(False, *[True] * 4), calls=_DATA_SETS)
+
+    results = [of_group(*pair) for pair in enumerate(batch.split(batch.members))]
+    return [columns for columns, _ in results], jax.device_put(np.concatenate([x for _, x in results]))
+
+
+@functools.partial(compiled, static=1)
+def _generate(
     generator: Staged,
     values: Values,
     scores: Array,

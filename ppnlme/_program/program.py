@@ -331,11 +331,8 @@ class Program:
             self.structure.generate,
             lambda rows: (np.zeros(2, np.uint32), dict.fromkeys(self.residual_sites, np.zeros(rows))),
         )
-        batch = self.batch
-        columns, coordinates = generate_all(
-            generator, dict(values), scores, dict(residuals), key_bits(rng), batch.arrays, *batch.indices
-        )
-        groups = zip(batch.arrays, columns, strict=True)
+        columns, coordinates = generate_all(generator, dict(values), scores, dict(residuals), key_bits(rng), self.batch)
+        groups = zip(self.batch.arrays, columns, strict=True)
         return tuple(group._replace(columns=group.columns | new) for group, new in groups), coordinates
 
     def simulate(self, values: Values, rng: np.random.Generator) -> tuple[tuple[Subject, ...], Array]:

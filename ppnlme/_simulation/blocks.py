@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ppnlme._execution import Task, run_tasks, usable_memory
-from ppnlme._lanes import Staged, run, suits_numpy
+from ppnlme._lanes import Staged, folded, run, suits_numpy
 from ppnlme._program import Of, Program, Subject, sites_of, usable, with_other_placeholders
 from ppnlme._runtime import as_key, compiled, compiled_quickly, double_precision, key_bits, random_stream
 from ppnlme._simulation.individual import Individuals
@@ -74,23 +74,13 @@ def _case_by_case(
     def of_group(index: int) -> Any:
         runs, slots, _ = coordinates[index].shape
         slot, own = np.divmod(np.arange(slots * runs), runs)  # a solver does best with one subject's runs side by side
-        keys = run(_key_of_case(), key, index, own * slots + slot, mapped=(False, False, True))
+        keys = folded(folded(key, index)[0], own * slots + slot)  # which is what splitting the key gives
         of_runs, of_slots = jax.tree.map(lambda x: x[own], values), jax.tree.map(lambda x: x[slot], groups[index])
         arguments = of_runs, coordinates[index][own, slot], of_slots, keys, samples[index][slot]
         found = run(function, *arguments, shape=index, mapped=[True] * 5, calls=calls)
         return jax.tree.map(lambda x: x.reshape(slots, runs, *x.shape[1:]).swapaxes(0, 1), found)
 
     return [of_group(index) for index in range(len(groups))]
-
-
-@functools.cache
-def _key_of_case() -> Staged:
-    """Splitting a key gives what folding in each place would."""
-
-    def key_of(key: Array, group: Array, place: Array) -> Array:
-        return jax.random.key_data(jax.random.fold_in(jax.random.fold_in(as_key(key), group), place))
-
-    return Staged(key_of, [(np.zeros(2, np.uint32), np.int64(0), np.int64(0))])
 
 
 _run, _run_quickly = compiled(_on_block, static=1), compiled_quickly(_on_block, static=1)

@@ -106,7 +106,7 @@ def test_an_equal_program_on_other_values_compiles_nothing():
         return program.density, names
 
     first, names = compiled()
-    assert names == ["jit(generate_all)"]  # the checks run with NumPy
+    assert names == ["jit(_generate)"]  # the checks run with NumPy
     assert compiled(data=ragged().assign(y=lambda d: 2 * d.y), init={"median": 3.0}) == (first, [])
 
 

@@ -75,7 +75,9 @@ class Replicator:
         frames, levels = self.fit.basis.frames(), covariate_levels(program)
         # Compile on this thread, once, what all threads would otherwise compile side by side.
         rng = np.random.default_rng(0)
-        likelihood_of_sample(self.fit, self.scheme(program, rng), frames, rng)[0].compile(self.fit.basis.maximum.restart)
+        likelihood_of_sample(self.fit, self.scheme(program, rng), frames, rng)[0].compile(
+            self.fit.basis.maximum.restart
+        )
         return lambda number: self._replicate(number, frames, levels)
 
     @double_precision()

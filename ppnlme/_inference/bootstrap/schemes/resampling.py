@@ -22,7 +22,7 @@ _HARD_SUBJECTS = 0.02  # the share that may end with fewer, though not with unde
 def resampled(
     program: Program, values: dict[str, np.ndarray], frame: Frame, count: int, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """Coordinates of shape (count, subjects, effects); None if the weights are too uneven. `frame` has subjects first."""
+    """Coordinates of shape (count, subjects, effects), or None if the weights are too uneven."""
     centres, scales = _proposals(frame)
     heights, unfinished = Heights(program, _ROUND // 8, 2 * _ROUND), np.arange(program.subjects)
     rounds, effective = list[tuple[np.ndarray, np.ndarray]](), np.zeros(program.subjects)

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import gc
 import io
 import os
 import pickle
@@ -206,6 +207,20 @@ _compiling.make_room()
 assert maps() < (counts[0] + counts[-1]) / 2
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_the_cycle_collector_rests_while_jax_works_and_is_left_as_it_was(is_on):
+    try:
+        gc.enable() if is_on else gc.disable()
+        with contextlib.suppress(KeyError), _compiling.busy("tracing"):
+            with _compiling.busy("compiling"):
+                pass
+            assert not gc.isenabled()
+            raise KeyError
+        assert gc.isenabled() is is_on
+    finally:
+        gc.enable()
 
 
 def test_help_imports_no_numerical_library_and_offers_what_the_library_has():

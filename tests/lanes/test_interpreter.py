@@ -10,7 +10,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 
-from ppnlme._lanes import Staged, log, numpy_rules, run
+from ppnlme._lanes import Staged, folded, log, numpy_rules, run
 
 EDGES = np.array([0.0, 0.5, -0.5, 1.0, -1.0, 2.5, -3.0, 0.3, 40.0, -720.0, 1e-160, 1e30, np.inf, -np.inf, np.nan])
 UNARY = """abs ceil cos cosh exp exp2 expm1 floor log log1p sign sin sinh sqrt square tan tanh neg is_finite atan atanh
@@ -67,6 +67,19 @@ def of_arrays(x, fixed, i, rows):
     }
 
 
+def of_keys(words, i):
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), i)
+    keys = jax.random.split(key, (2, 3))
+    return {
+        "keys": [jax.random.key_data(x) for x in (key, keys, jax.vmap(jax.random.split)(keys[1]))],
+        "bits": [jax.random.bits(keys[0, 1], (2, 5), kind) for kind in (np.uint8, np.uint32)],
+        "draws": [jax.random.uniform(keys[i % 2, 2], (3,), np.float32), jax.random.normal(key, (4,))],
+        "by rejection": lax.while_loop(
+            lambda c: c[1] < 1, lambda c: (jax.random.split(c[0])[0], jax.random.normal(c[0])), (key, 0.0)
+        )[1],
+    }
+
+
 def primitives(jaxpr):
     for equation in jaxpr.eqns:
         yield equation.primitive.name
@@ -79,7 +92,9 @@ def test_every_rule_gives_what_xla_gives():
     pairs = [x.ravel() for values in (EDGES, whole) for x in np.meshgrid(values, values)]
     arrays = rng.normal(size=(8, 4, 5)), rng.normal(size=(4, 5)), np.arange(-1, 7), rng.integers(-6, 7, (8, 4))
     used = set()
-    for function, args, axes in ((of_numbers, pairs, (0, 0, 0, 0)), (of_arrays, arrays, (0, None, 0, 0))):
+    keys = rng.integers(2**32, size=(8, 2), dtype=np.uint32), np.arange(8)
+    cases = (of_numbers, pairs, (0, 0, 0, 0)), (of_arrays, arrays, (0, None, 0, 0)), (of_keys, keys, (0, 0))
+    for function, args, axes in cases:
         staged = Staged(function, [[x if axis is None else x[0] for x, axis in zip(args, axes, strict=True)]])
         with compilations() as compiled:
             found = run(staged, *args, mapped=[axis == 0 for axis in axes])
@@ -107,6 +122,30 @@ def test_every_rule_gives_what_xla_gives():
 def test_rare_forms_of_common_operations(function, expected):
     x = np.arange(1.0, 7.0).reshape(2, 3)
     assert run(Staged(function, [(x,)]), x).tolist() == expected
+
+
+def test_keys_are_folded_as_jax_folds_them():
+    key, numbers = jax.random.key(7), np.array([0, 1, 2**31 + 5], np.uint32)
+    expected = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
+    assert folded(jax.random.key_data(key), numbers).tolist() == expected.tolist()
+
+
+def test_traces_that_call_the_same_solver_share_its_code():
+    @jax.jit
+    def halvings(sizes):
+        def count(total, size):
+            return lax.while_loop(lambda c: c[1] > 1.0234, lambda c: (c[0] + 1, c[1] / 2), (total, size))[0], total
+
+        return lax.scan(count, 0.0, sizes)[0]
+
+    sizes = 2.0 ** np.random.default_rng(0).integers(0, 9, (300, 40))
+    total = np.log2(sizes).sum(axis=1)
+    with compilations() as compiled:
+        for function, cases in ((jnp.sqrt, 300), (jnp.sin, 7)):
+            staged = Staged(lambda x, function=function: function(halvings(x)), [(sizes[0],)])
+            found = run(staged, sizes[:cases], mapped=[True], calls=100)
+            np.testing.assert_allclose(found, getattr(np, function.__name__)(total[:cases]))
+    assert len(compiled) == 1
 
 
 def test_a_broadcast_may_reorder_axes():

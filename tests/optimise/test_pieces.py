@@ -1,10 +1,12 @@
 """The metric, the gain, the trust region and the stopping rule, each against a known answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known_functions import Terms, least_squares, regression
 
-from ppnlme._optimise import Evaluation, Settings, draws, effort_to, metric, trust
+from ppnlme._optimise import Evaluation, Settings, draws, effort_to, metric, observed_information, trust
 from ppnlme._optimise.gain import Progress, advance
 from ppnlme._optimise.objective import steadied
 from ppnlme._optimise.stopping import has_arrived, next_effort
@@ -55,6 +57,24 @@ def test_measuring_gives_the_hessian_and_turns_an_upward_curve_down():
         objective = parabola(np.diag(signs * [4.0, 9.0]))
         axes = metric.measured(objective, objective.evaluate(np.ones(2), 0), np.eye(2), np.ones(2))
         np.testing.assert_allclose(axes @ axes.T, np.diag([1 / 4, 1 / 9]), atol=1e-9)
+
+
+def test_only_the_noisy_direction_of_a_curvature_is_measured_again():
+    class NoisyAlongOne(Terms):
+        def evaluate(self, point, effort, key=None):
+            efforts.append(effort)
+            exact, size = super().evaluate(point, effort), 0.006 * (draws(2) / draws(effort)) ** 0.6
+            blur, errors = size * (ROOT[0] @ point) * np.random.default_rng(key).normal(size=(2, 100, 1)) * ROOT[0]
+            return replace(exact, scores=exact.scores + blur, errors=errors)
+
+    efforts = []
+    objective = NoisyAlongOne(
+        lambda x: (np.full(100, -x @ CURVATURE @ x / 200), np.tile(-CURVATURE @ x / 100, (100, 1))), [0] * 3
+    )
+    guess = 1.2 * metric.from_covariance(np.linalg.inv(CURVATURE))
+    found = observed_information(objective, objective.evaluate(np.zeros(3), 2), guess, np.full(3, 99.0), (2, 7), 0.015)
+    assert np.count_nonzero(np.array(efforts) > 2) == 4  # one to learn, the centre, and a single pair
+    np.testing.assert_allclose(found.axes.T @ CURVATURE @ found.axes, np.eye(3), atol=3 * 2 * 0.015)
 
 
 def test_a_secant_is_bfgs_and_ignores_what_is_noise():

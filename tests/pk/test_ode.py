@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 from ppnlme import DataError, ModelError, pk
+from ppnlme._lanes.staging import is_solver
 from ppnlme.pk._groups import in_groups
 from ppnlme.pk._solvers import RODAS4, TSIT5, invert, method_of
 
@@ -96,6 +97,28 @@ def test_nested_batches_are_solved_in_groups_without_changing_results(draws):
     x, y = np.arange(3.0 * 7 * draws).reshape(3, 7, draws), np.arange(7.0)
     batched = jax.vmap(jax.vmap(jax.vmap(in_groups(lambda vectorise: vectorise(function)), (0, None))), (0, None))
     assert_allclose(jax.jit(batched)(x, y), function(x, y[:, None]))
+
+
+def test_a_solve_is_traced_once_but_never_for_another_field_or_derivative():
+    events, chosen = pk.events(table(dose(0, 1.0), 2)), {}
+
+    def last(k):
+        @jax.custom_jvp
+        def rate(k):
+            return chosen["factor"] * k
+
+        rate.defjvp(lambda k, tangent: (rate(*k), chosen["slope"] * tangent[0]))
+        own = rate if chosen["slope"] else lambda k: chosen["factor"] * k
+        return pk.ode(lambda t, y, k: -own(k) * y / 2, events, [0.0], k)[-1, 0]
+
+    def solver():
+        return next(x.params["jaxpr"] for x in jax.make_jaxpr(lambda k: last(k))(0.5).eqns if is_solver(x))
+
+    for factor, slope in ((1.0, None), (3.0, None), (3.0, 1.0), (3.0, 2.0)):
+        chosen.update(factor=factor, slope=slope)
+        value = np.exp(-factor / 2)
+        assert_allclose(jax.value_and_grad(last)(0.5), (value, -(slope or factor) * value), rtol=1e-4)
+        assert (solver() is solver()) == (slope is None)
 
 
 def test_a_reset_returns_to_y0_and_the_field_sees_the_tables_time():

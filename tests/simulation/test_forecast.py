@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import small_fits
 import xarray as xr
+from compiling import compilations
 from scipy import stats
 
 import ppnlme
@@ -27,6 +28,16 @@ def forecast(result, rows=ROWS, **options):
 @functools.cache
 def boot():
     return ppnlme.bootstrap(linear_models.fitted("line"), "par", replicates=40, workers=1, progress=False)
+
+
+@pytest.mark.parametrize("of", ["typical", "new"])
+def test_numpy_and_compiled_code_give_the_same_forecast(of, monkeypatch):
+    rows, fit = pd.concat([ROWS.assign(ID=1), ROWS[:2].assign(ID=2)], ignore_index=True), linear_models.fitted("line")
+    with compilations() as compiled:
+        small = forecast(fit, rows, of=of, draws=30)
+    monkeypatch.setattr("ppnlme._simulation.blocks.suits_numpy", lambda *_: False)
+    xr.testing.assert_allclose(small.draws, forecast(fit, rows, of=of, draws=30).draws, rtol=1e-12)
+    assert not compiled
 
 
 def curve(result):

@@ -1,8 +1,11 @@
 """Conditional draws by importance resampling, from the proposals that the fit has learnt.
 
-It needs only values of the density, and a hundredth as many as Markov chains do, so it seldom compiles anything.
+It needs only values of the density, and far fewer than Markov chains do, so it seldom compiles anything.
 A saved bootstrap draws its pools again, so for a given fit and seed the result must never change.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -16,35 +19,54 @@ _SHARES = np.array([128, 32, 32, 32, 32])
 _ROUND, _MOST_ROUNDS = int(_SHARES.sum()), 16
 _WIDTHS = 0.6 * np.array([1.0, 1.3, 1.3, 1.3, 1.0])  # of logistic proposals: at 0.6 their SD is 1.09
 _EFFECTIVE = 1.25  # draws, for each that is wanted
+_AT_ONCE = 256  # subjects, which bounds the memory
 _HARD_SUBJECTS = 0.02  # the share that may end with fewer, though not with under a quarter of that
 
 
+@np.errstate(all="ignore")  # a frame that has broken down leaves no effective draws
 def resampled(
     program: Program, values: dict[str, np.ndarray], frame: Frame, count: int, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Coordinates of shape (count, subjects, effects), or None if the weights are too uneven."""
-    centres, scales = _proposals(frame)
-    heights, unfinished = Heights(program, _ROUND // 8, 2 * _ROUND), np.arange(program.subjects)
-    rounds, effective = list[tuple[np.ndarray, np.ndarray]](), np.zeros(program.subjects)
-    while len(unfinished) and len(rounds) < _MOST_ROUNDS:
-        points, logs = (
-            np.zeros((program.subjects, _ROUND, program.dimension)),
-            np.full((program.subjects, _ROUND), -np.inf),
-        )
-        points[unfinished], proposed = _draw(centres[unfinished], scales[unfinished], rng)
-        found = heights(values, None, unfinished.repeat(_ROUND), points[unfinished].reshape(-1, program.dimension))
-        logs[unfinished] = found.reshape(-1, _ROUND) - proposed
-        rounds.append((points, logs))
-        weights = special.softmax(np.hstack([logs for _, logs in rounds]), axis=1)
-        effective = np.nan_to_num(1 / np.sum(weights**2, axis=1))
-        unfinished = np.flatnonzero(effective < _EFFECTIVE * count)
-    if len(unfinished) > _HARD_SUBJECTS * program.subjects or effective.min() < _EFFECTIVE * count / 4:
+    (centres, scales), parts, hard = _proposals(frame), [], 0
+    if not np.isfinite(np.linalg.slogdet(scales)[1]).all():
         return None
-    marks = rng.permuted((np.arange(count) + rng.random((program.subjects, 1))) / count, axis=1)  # evenly spaced
-    chosen = [
-        np.searchsorted(ends / ends[-1], own, "right") for ends, own in zip(weights.cumsum(axis=1), marks, strict=True)
-    ]
-    return np.hstack([points for points, _ in rounds])[np.arange(program.subjects), np.transpose(chosen)]
+    heights, wanted = Heights(program, _ROUND // 8, 2 * _ROUND), _EFFECTIVE * count
+    for subjects in np.split(np.arange(program.subjects), range(_AT_ONCE, program.subjects, _AT_ONCE)):
+        points, weights = _weighted(partial(heights, values, None), subjects, centres, scales, wanted, rng)
+        hard += np.sum((effective := _effective(weights)) < wanted)
+        if hard > _HARD_SUBJECTS * program.subjects or effective.min() < wanted / 4:
+            return None
+        for own, ends in zip(points, weights.cumsum(axis=1), strict=True):
+            marks = (rng.permutation(count) + rng.random()) / count  # evenly spaced, so that few are taken twice
+            parts.append(own[np.searchsorted(ends / ends[-1], marks, "right")])
+    return np.stack(parts, axis=1)
+
+
+def _weighted(
+    heights: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    subjects: np.ndarray,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    wanted: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their weights, with subjects first. Each gets rounds until it has the effective draws `wanted`."""
+    size, going = centres.shape[2], np.ones(len(subjects), bool)
+    points, logs = np.zeros((len(subjects), 0, size)), np.zeros((len(subjects), 0))
+    while going.any() and logs.shape[1] < _MOST_ROUNDS * _ROUND:
+        new, proposed = _draw(centres[subjects[going]], scales[subjects[going]], rng)
+        points = np.pad(points, [(0, 0), (0, _ROUND), (0, 0)])
+        logs = np.pad(logs, [(0, 0), (0, _ROUND)], constant_values=-np.inf)
+        found = heights(subjects[going].repeat(_ROUND), new.reshape(-1, size)).reshape(-1, _ROUND)
+        points[going, -_ROUND:], logs[going, -_ROUND:] = new, found - proposed
+        weights = special.softmax(logs, axis=1)
+        going = _effective(weights) < wanted
+    return points, weights
+
+
+def _effective(weights: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(1 / np.sum(weights**2, axis=1))
 
 
 def _proposals(frame: Frame) -> tuple[np.ndarray, np.ndarray]:

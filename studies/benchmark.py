@@ -27,13 +27,14 @@ import click
 from benchmarks import peer, waiting
 from benchmarks.accuracy import fits, spread
 from benchmarks.by_hand import by_hand
+from benchmarks.dosing import dosing
 from benchmarks.kernels import kernels
 from common.provenance import STUDIES, commit
 
 import ppnlme
 
 Timing = tuple[str, str, Callable[[], dict[str, Any]]]  # of whom, the version, and what measures it
-STUDIES_BY_NAME = {part.__name__: part for part in (fits, spread, kernels, by_hand)}
+STUDIES_BY_NAME = {part.__name__: part for part in (fits, spread, kernels, by_hand, dosing)}
 PARTS = (*waiting.ROWS, *STUDIES_BY_NAME)
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 

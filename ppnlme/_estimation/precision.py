@@ -45,8 +45,8 @@ def low_effort_errors(likelihood: Likelihood, precise: Repeats, axes: np.ndarray
     batch, point, errors = likelihood.program.batch, precise.last.point, np.full(THOROUGH, np.inf)
     other = likelihood.with_kernel(likelihood.kernel)
     other.frames = frames_at(batch, from_chunks(batch, precise.last.frames.mode))
-    other.least_effort = effort_for(_FEWEST_PER_CONTROL * len(other.controls))
     other.start(point, 0)
+    other.least_effort = effort_for(_FEWEST_PER_CONTROL * len(other.controls))
     for effort in range(other.least_effort, THOROUGH):
         squares = list[float]()
         while len(squares) < (_CHEAP_REPEATS if max(squares, default=0.0) > _NEGLIGIBLE**2 else REPEATS):

@@ -90,10 +90,11 @@ class Refitter:
         Where the slots hold `subjects` of the fit's own data, their scores are known, and the first step is free.
         """
         maximum, settings, frames = self.anchor.maximum, self.settings, likelihood.frames
-        if likelihood.kernel == "importance" and self._keeps_the_mixture:
+        if settings.is_unbiased(0):  # as the fit has measured, however many controls there are
+            likelihood.least_effort = 0
+        elif likelihood.kernel == "importance" and self._keeps_the_mixture:
             likelihood.always_mixes, settings = True, replace(settings, errors=(np.inf,))
         effort, fixed = settings.least_effort(USEFUL_ERROR), maximum.pivots()
-        likelihood.least_effort = min(likelihood.least_effort, effort)  # the fit has measured how far that is off
         if likelihood.kernel != "importance":  # new chains must first forget their start
             likelihood.start(maximum.restart, effort)
         if subjects is None or self._axes is None:

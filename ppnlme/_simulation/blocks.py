@@ -20,6 +20,7 @@ from ppnlme._simulation.individual import Individuals
 _BLOCK_CELLS = 2**15  # rows that are computed at once: their intermediate values should stay in a core's cache
 _LARGEST_BLOCK = 512  # runs; a solver takes as many steps for each as the worst of them needs
 _WORTH_OPTIMISING = 2**21  # rows in all runs together
+_REPEATS = 4  # a forecast is often made again for another dose, which compiled code would serve too
 _MEMORY_SHARE = 0.5  # the rest is for what the user does with the result
 
 
@@ -117,7 +118,7 @@ class _Blocks:
         self.size = min(2 ** max(fitting.bit_length() - 1, 0), _LARGEST_BLOCK)
         self.run = _run if total * _BLOCK_CELLS // max(fitting, 1) > _WORTH_OPTIMISING else _run_quickly
         self.function, self.others = sites_of(program, runs.of), with_other_placeholders(program)
-        calls, cases = -(-total // self.size), [min(self.size, total) * len(x) for x in program.batch.positions]
+        calls, cases = _REPEATS * -(-total // self.size), [min(self.size, total) * len(x) for x in program.batch.positions]
         if all(suits_numpy(self.function, group, count, calls) for group, count in enumerate(cases)):
             self.size, self.run = min(self.size, total), functools.partial(_case_by_case, calls)
         self.samples = [(rows >= 0) & program.table.samples[rows] for rows in program.batch.positions]

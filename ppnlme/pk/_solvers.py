@@ -35,7 +35,7 @@ def method_of(solver: Any, stiff: bool) -> Method:
     solver = dataclasses.replace(solver, scan_kind="lax")  # the kind of loop that forward mode can differentiate
 
     def step(slopes: Slopes, t0: Array, t1: Array, y0: State) -> tuple[State, State]:
-        arguments = diffrax.ODETerm(lambda t, y, _: slopes(t, y)), t0, t1, y0, None
+        arguments = diffrax.ODETerm(lambda t, y, _: slopes(jnp.asarray(t), y)), t0, t1, y0, None
         y1, error, _, _, result = solver.step(*arguments, solver.init(*arguments), True)
         return y1, [jnp.where(result == diffrax.RESULTS.successful, x, jnp.inf) for x in error]
 

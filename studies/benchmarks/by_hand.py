@@ -31,7 +31,7 @@ def by_hand() -> Iterator[tuple[str, dict[str, Any]]]:
             yield part.__name__.strip("_"), part()
 
 
-def _milliseconds(function: Callable[..., Any], *args: Any) -> float:
+def milliseconds(function: Callable[..., Any], *args: Any) -> float:
     jax.block_until_ready(function(*args))
     began, calls = time.process_time(), 0
     while time.process_time() - began < _LEAST_SECONDS:
@@ -48,7 +48,7 @@ def _lanes() -> dict[str, float]:
     for name, fast in (("own_ms", True), ("vmap_ms", False)):
         program = replace(basis.program, density=replace(basis.program.density, fast=fast))
         likelihood = Likelihood(program, basis.frames(), np.random.default_rng(0))
-        found[name] = _milliseconds(likelihood.evaluate, basis.maximum.point, 2)
+        found[name] = milliseconds(likelihood.evaluate, basis.maximum.point, 2)
     return found
 
 
@@ -66,8 +66,8 @@ def _small_matrices() -> dict[str, float]:
         return root, inverse, jnp.linalg.solve(x, x + 1)
 
     return {
-        "own_ms": _milliseconds(compiled(own), jnp.moveaxis(matrices, 0, -1)),
-        "lapack_ms": _milliseconds(compiled(lapack), matrices),
+        "own_ms": milliseconds(compiled(own), jnp.moveaxis(matrices, 0, -1)),
+        "lapack_ms": milliseconds(compiled(lapack), matrices),
     }
 
 
@@ -114,5 +114,5 @@ def _solvers() -> dict[str, Any]:
 
     solvers = {"own_tsit5": batch(), "diffrax_tsit5": batch(solver=diffrax.Tsit5())}
     stiff = {"own_rodas4": batch(stiff=True), "diffrax_kvaerno5": compiled(jax.vmap(jax.value_and_grad(implicit)))}
-    times = {f"{name}_ms": _milliseconds(run, draws) for name, run in (solvers | stiff).items()}
+    times = {f"{name}_ms": milliseconds(run, draws) for name, run in (solvers | stiff).items()}
     return times | {f"{name}_survives": _works(run, draws.at[0, 1].set(np.nan)) for name, run in stiff.items()}

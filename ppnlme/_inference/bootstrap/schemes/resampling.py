@@ -34,7 +34,7 @@ def resampled(
     heights, wanted = Heights(program, _ROUND // 8, 2 * _ROUND), _EFFECTIVE * count
     for subjects in np.split(np.arange(program.subjects), range(_AT_ONCE, program.subjects, _AT_ONCE)):
         points, weights = _weighted(partial(heights, values, None), subjects, centres, scales, wanted, rng)
-        hard += np.sum((effective := _effective(weights)) < wanted)
+        hard += int(np.sum((effective := _effective(weights)) < wanted))
         if hard > _HARD_SUBJECTS * program.subjects or effective.min() < wanted / 4:
             return None
         for own, ends in zip(points, weights.cumsum(axis=1), strict=True):
@@ -72,7 +72,7 @@ def _effective(weights: np.ndarray) -> np.ndarray:
 def _proposals(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     """Centres over (subjects, proposals, effects), and scales with one more axis of effects."""
     mode, root, offset, spread = map(np.asarray, frame[:4])
-    centre, scale = (np.moveaxis(x, -1, 1) for x in frame.mixture[:2])
+    centre, scale = (np.moveaxis(np.asarray(x), -1, 1) for x in frame.mixture[:2])
     centres = [(mode + np.einsum("sij,sj->si", root, offset))[:, None], centre, np.zeros_like(centre[:, :1])]
     scales = [(root @ spread)[:, None], scale, np.broadcast_to(np.eye(mode.shape[1]), scale[:, :1].shape)]
     return np.hstack(centres), np.hstack(scales) * _WIDTHS[:, None, None]

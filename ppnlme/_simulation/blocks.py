@@ -118,7 +118,10 @@ class _Blocks:
         self.size = min(2 ** max(fitting.bit_length() - 1, 0), _LARGEST_BLOCK)
         self.run = _run if total * _BLOCK_CELLS // max(fitting, 1) > _WORTH_OPTIMISING else _run_quickly
         self.function, self.others = sites_of(program, runs.of), with_other_placeholders(program)
-        calls, cases = _REPEATS * -(-total // self.size), [min(self.size, total) * len(x) for x in program.batch.positions]
+        calls, cases = (
+            _REPEATS * -(-total // self.size),
+            [min(self.size, total) * len(x) for x in program.batch.positions],
+        )
         if all(suits_numpy(self.function, group, count, calls) for group, count in enumerate(cases)):
             self.size, self.run = min(self.size, total), functools.partial(_case_by_case, calls)
         self.samples = [(rows >= 0) & program.table.samples[rows] for rows in program.batch.positions]

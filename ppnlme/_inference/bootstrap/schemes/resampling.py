@@ -19,6 +19,7 @@ _SHARES = np.array([128, 32, 32, 32, 32])
 _ROUND, _MOST_ROUNDS = int(_SHARES.sum()), 16
 _WIDTHS = 0.6 * np.array([1.0, 1.3, 1.3, 1.3, 1.0])  # of logistic proposals: at 0.6 their SD is 1.09
 _EFFECTIVE = 1.25  # draws, for each that is wanted
+_STRIDE = 101  # a prime just above the draws wanted: they try different points, and each comes to all in the end
 _AT_ONCE = 256  # subjects, which bounds the memory
 _HARD_SUBJECTS = 0.02  # the share that may end with fewer, though not with under a quarter of that
 
@@ -33,14 +34,13 @@ def resampled(
         return None
     heights, wanted = Heights(program, _ROUND // 8, 2 * _ROUND), _EFFECTIVE * count
     for subjects in np.split(np.arange(program.subjects), range(_AT_ONCE, program.subjects, _AT_ONCE)):
-        points, weights = _weighted(partial(heights, values, None), subjects, centres, scales, wanted, rng)
+        drawing, picking = map(np.random.default_rng, rng.integers(2**63, size=2))
+        points, weights, sizes = _weighted(partial(heights, values, None), subjects, centres, scales, wanted, drawing)
         hard += int(np.sum((effective := _effective(weights)) < wanted))
         if hard > _HARD_SUBJECTS * program.subjects or effective.min() < wanted / 4:
             return None
-        for own, ends in zip(points, weights.cumsum(axis=1), strict=True):
-            marks = (rng.permutation(count) + rng.random()) / count  # evenly spaced, so that few are taken twice
-            parts.append(own[np.searchsorted(ends / ends[-1], marks, "right")])
-    return np.stack(parts, axis=1)
+        parts.append(points[np.arange(len(subjects)), _picked(weights, sizes, count, picking)])
+    return np.concatenate(parts, axis=1)
 
 
 def _weighted(
@@ -50,19 +50,34 @@ def _weighted(
     scales: np.ndarray,
     wanted: float,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points and their weights, with subjects first. Each gets rounds until it has the effective draws `wanted`."""
-    size, going = centres.shape[2], np.ones(len(subjects), bool)
-    points, logs = np.zeros((len(subjects), 0, size)), np.zeros((len(subjects), 0))
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each subject: points, their weights, and how many it took to reach the effective draws that are `wanted`."""
+    count, size = len(subjects), centres.shape[2]
+    points, logs, sizes, going = np.zeros((count, 0, size)), np.zeros((count, 0)), 0 * subjects, np.ones(count, bool)
     while going.any() and logs.shape[1] < _MOST_ROUNDS * _ROUND:
-        new, proposed = _draw(centres[subjects[going]], scales[subjects[going]], rng)
+        own, noise, order = subjects[going], rng.logistic(size=(count, _ROUND, size))[going], rng.permutation(_ROUND)
+        new, proposed = _draw(centres[own], scales[own], noise)
+        found = heights(own.repeat(_ROUND), new.reshape(-1, size)).reshape(-1, _ROUND)
         points = np.pad(points, [(0, 0), (0, _ROUND), (0, 0)])
         logs = np.pad(logs, [(0, 0), (0, _ROUND)], constant_values=-np.inf)
-        found = heights(subjects[going].repeat(_ROUND), new.reshape(-1, size)).reshape(-1, _ROUND)
-        points[going, -_ROUND:], logs[going, -_ROUND:] = new, found - proposed
-        weights = special.softmax(logs, axis=1)
+        points[going, -_ROUND:], logs[going, -_ROUND:] = new[:, order], (found - proposed)[:, order]
+        weights, sizes = special.softmax(logs, axis=1), sizes + _ROUND * going
         going = _effective(weights) < wanted
-    return points, weights
+    return points, weights, sizes
+
+
+def _picked(weights: np.ndarray, sizes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Places over (count, subjects), by rejection: each draw goes through the points until it accepts one.
+
+    Few points are taken twice, and a small change of the weights, as between two fits of one model, changes few draws.
+    """
+    chances, subjects = weights / weights.max(axis=1, keepdims=True), np.arange(len(sizes))
+    places = np.arange(count)[:, None] + rng.integers(_ROUND, size=len(sizes))
+    going = np.ones(places.shape, bool)
+    while going.any():
+        places = (places + going * _STRIDE) % sizes
+        going &= rng.random(places.shape) >= chances[subjects, places]
+    return places
 
 
 def _effective(weights: np.ndarray) -> np.ndarray:
@@ -78,10 +93,9 @@ def _proposals(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack(centres), np.hstack(scales) * _WIDTHS[:, None, None]
 
 
-def _draw(centres: np.ndarray, scales: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """A round of points for each subject, and the logarithm of the whole mixture's density at each."""
-    subjects, _, size = centres.shape
-    parts = [rng.logistic(size=(subjects, count, size)) @ scales[:, k].mT for k, count in enumerate(_SHARES)]
+def _draw(centres: np.ndarray, scales: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A round of points for each subject from logistic `noise`, and the whole mixture's log-density at each."""
+    parts = [x @ scales[:, k].mT for k, x in enumerate(np.split(noise, np.cumsum(_SHARES)[:-1], axis=1))]
     points = np.hstack(parts) + centres.repeat(_SHARES, axis=1)
     distances = np.abs(np.linalg.inv(scales) @ (points.mT[:, None] - centres[..., None]))
     logs = -distances.sum(axis=2) - 2 * np.log(np.prod(1 + np.exp(-distances), axis=2))

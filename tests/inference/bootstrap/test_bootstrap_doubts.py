@@ -16,9 +16,9 @@ from small_fits import bootstrap, fit_trial, survey_fit, trial, trial_fit
 import ppnlme
 from ppnlme import ConvergenceWarning, DataError
 from ppnlme._data import load_table
-from ppnlme._estimation import Paths, run_chains
+from ppnlme._estimation import RESAMPLES, Paths, run_chains
 from ppnlme._files import TableOptions
-from ppnlme._inference.bootstrap import INTERVALS
+from ppnlme._inference.bootstrap import INTERVALS, replicator
 from ppnlme._inference.bootstrap.schemes.requirements import resamples_fewer
 from ppnlme._program import Program
 from ppnlme._report.page import _method
@@ -259,7 +259,12 @@ def test_cnp_warns_when_its_chains_keep_to_separate_modes(tmp_path):
     assert "not mixed" not in repr(bootstrap(trial_fit(), "cnp", 2))
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"ID": range(20), "y": rng.normal(0, 1, 20) ** 2 + rng.normal(0, 0.05, 20)})
-    bootstrap(ppnlme.fit(two_signs, data, progress=False), "cnp", 2).save(tmp_path / "cnp.nc")
+    fit = ppnlme.fit(two_signs, data, progress=False)
+    with double_precision():  # resampling shares the draws out, here evenly, and needs no chains
+        signs = np.sign(replicator(fit, "cnp").scheme.effects[0][1].values.reshape(20, 100))
+    assert abs(fit.estimates["mu"]) < 0.1 and np.sqrt(np.mean(signs.mean(axis=1) ** 2)) < 2 / np.sqrt(100)
+    by_chains = dataclasses.replace(fit.basis, settings={**fit.basis.settings, RESAMPLES: False})
+    bootstrap(dataclasses.replace(fit, basis=by_chains), "cnp", 2).save(tmp_path / "cnp.nc")
     assert "of 20 subjects have not mixed" in said(ppnlme.load(tmp_path / "cnp.nc").summary)
 
 

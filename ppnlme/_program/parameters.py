@@ -166,8 +166,8 @@ class Parameters:
         """The inverse of `constrain`."""
         return run(self._unconstrain, {block.name: np.asarray(values[block.name], float) for block in self.blocks})
 
-    def values(self, point: np.ndarray) -> dict[str, np.ndarray]:
-        return usable(self.layout, self.scalars(point))
+    def values(self, point: np.ndarray, often: bool = False) -> dict[str, np.ndarray]:
+        return usable(self.layout, self.scalars(point, often))
 
     def scalars(self, point: np.ndarray, often: bool = False) -> np.ndarray:
         """The value of each scalar name at a point. A caller that asks `often` gets compiled code."""

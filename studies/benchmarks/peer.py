@@ -7,7 +7,6 @@ make`, and then `--rscript "micromamba run -p FOLDER Rscript"`. pynlme is ppnlme
 import json
 import math
 import os
-import resource
 import subprocess
 import tempfile
 from functools import partial
@@ -41,16 +40,13 @@ def _as_records(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _fit(rscript: list[str], case: str, method: str, records: pd.DataFrame, limit: int | None) -> dict[str, Any] | None:
-    def restrict() -> None:
-        if limit:
-            resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
-
     with tempfile.TemporaryDirectory() as folder:
         records.to_csv(Path(folder, "records.csv"), index=False)
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "TMPDIR": folder}
-        command = [*rscript, str(_SCRIPT), case, method, "records.csv"]
+        limited = ["sh", "-c", f'ulimit -t {limit} && exec "$@"', "sh"] if limit else []
+        command = [*limited, *rscript, str(_SCRIPT), case, method, "records.csv"]
         before = os.times()
-        done = subprocess.run(command, cwd=folder, env=environment, preexec_fn=restrict, capture_output=True, text=True)
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode == 0:
         return json.loads(done.stdout.splitlines()[-1])
     if limit and sum(os.times()[2:4]) - sum(before[2:4]) >= limit - 1:

@@ -72,7 +72,7 @@ class Replicator:
     @double_precision()
     def prepare(self) -> Task:
         program = self.fit.basis.program
-        frames, levels = self.fit.basis.frames(), covariate_levels(program)
+        frames, levels = self.fit.basis.frames(), covariate_levels(program) if isinstance(self.scheme, Case) else {}
         # Compile on this thread, once, what all threads would otherwise compile side by side.
         rng = np.random.default_rng(0)
         likelihood_of_sample(self.fit, self.scheme(program, rng), frames, rng)[0].compile(
@@ -85,9 +85,7 @@ class Replicator:
         parameters, anchor, seed = self.fit.basis.program.parameters, self.fit.basis.anchor, self.seed(number)
         rng, unknown = np.random.default_rng(seed), np.full(len(parameters.layout.names), np.nan)
         sample = self.scheme(self.fit.basis.program, rng)
-        lost = (
-            [] if sample.subjects is None else [name for name, has in levels.items() if not has[sample.subjects].any()]
-        )
+        lost = [name for name, has in levels.items() if not has[sample.subjects].any()]
         outcome: dict[str, Any] = {
             "seed": np.int64(seed),
             "lost_levels": ", ".join(lost),

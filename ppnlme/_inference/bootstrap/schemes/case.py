@@ -58,10 +58,8 @@ def _complete_scores(program: Program) -> np.ndarray:
     values, coordinates = list(probe.random_points(program.subjects))[-1]
     point = parameters.point(values)
     up, down = (
-        np.transpose(
-            [probe.density(parameters.values(point + step), coordinates) for step in size * np.eye(len(point))]
-        )
-        for size in (_STEP, -_STEP)
+        np.transpose([probe.density(parameters.values(point + step, often=True), coordinates) for step in steps])
+        for steps in (_STEP * np.eye(len(point)), -_STEP * np.eye(len(point)))
     )
     with np.errstate(invalid="ignore"):
         return np.where(np.isfinite(up - down), up - down, 0.0) / (2 * _STEP)

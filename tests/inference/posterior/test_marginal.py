@@ -74,7 +74,8 @@ def test_a_posterior_that_reaches_a_residual_error_of_zero_matches_quadrature():
             np.quantile(result.draws[name], levels), grid, (np.cumsum(margin) - margin / 2) / margin.sum()
         )
         effective = result.summary().loc[name, ["ess_bulk", "ess_tail"]].min()
-        np.testing.assert_array_less(np.abs(found - levels), 4 * np.sqrt(levels * (1 - levels) / effective))
+        # The effective size does not see the likelihood's rare large errors: over fits, the SD is up to 1.5 times this.
+        np.testing.assert_array_less(np.abs(found - levels), 5 * np.sqrt(levels * (1 - levels) / effective))
     assert np.quantile(result.draws["sigma"], 0.05) < 0.01
 
 

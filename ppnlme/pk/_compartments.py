@@ -121,19 +121,19 @@ def _concentration(
 
     if modifiers.lag or events.layout.infusions:
         added = _single_doses(events, between, resolve(events, modifiers, events.single_rows))
-        series = resolve(events, modifiers, events.series_rows)
+        series = events.series_rows
     else:  # Every dose that is not repeated is a bolus at its own row.
         doses = resolve(events, modifiers)
         amount = jnp.where(events.additional == 0, doses.amount, 0.0)
         added = between.bolus(doses.compartment, amount, events.layout.compartments)
-        series = resolve(events, modifiers, events.additional_rows)
+        series = events.additional_rows
     if events.steady_rows.size:
         steady = resolve(events, modifiers, events.steady_rows)
         added = _add_at(added, steady.row, _history(events, at_rows.at(steady.row), steady))
 
     central = jnp.zeros(events.rows)
-    if series.row.size:
-        from_series = _all_series(events, at_rows, between, carried, series)
+    if series.size:
+        from_series = _all_series(events, at_rows, between, carried, resolve(events, modifiers, series))
         if at_rows.varies:
             added = jax.tree.map(jnp.add, added, from_series)
         else:

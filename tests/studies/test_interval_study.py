@@ -52,6 +52,8 @@ def test_from_a_singular_matrix_the_profile_and_the_test_find_what_a_fit_with_th
     problem = replace(script("interval.problems").PROBLEMS["emax-small"], skipped=0)
     with double_precision():
         fit, index = problem.fit(2, number), problem.names.index(name)
+        if not fit.singular:  # data set 52 has another maximum inside, and chance decides which a fit finds
+            fit = fit.update(init=problem.params | {"Omega": [[0.21, -0.024], [-0.024, 0.0028]]}, progress=False)
         tested = problem.roots(fit)[index]
     assert fit.singular and abs(fit.basis.maximum.restart[problem.names.index("Omega[1,0]")]) < 3
     truth = problem.truth[index]

@@ -18,6 +18,7 @@ from small_programs import build
 import ppnlme
 from ppnlme import ModelError
 from ppnlme._lanes import Staged, lanes
+from ppnlme._program.building import comparison
 from ppnlme._runtime import compiled_quickly
 
 TIMES = np.array([0.0, 1.0, 3.0])
@@ -174,6 +175,13 @@ def test_a_parameter_in_awkward_units_keeps_the_fast_path():
         sample("y", dist.Normal(jnp.sin(1e5 * param("frequency", 1e-5) * t + sample("z", dist.Normal()))), obs=y)
 
     assert build(model, TABLE).density.fast
+
+
+@pytest.mark.parametrize(("error", "agrees"), [(0.01, True), (1.0, False)])
+def test_a_solvers_slope_that_happens_to_be_small_may_have_the_error_of_the_others(error, agrees):
+    """Or else one row more or less decides whether the plain gradient is compiled too."""
+    values, slopes = np.zeros((3, 2)), np.array([2.0, -80.0, 300.0])
+    assert comparison._agree((values, slopes + error), (values, slopes), comparison._ADAPTIVE_TOLERANCES) == agrees
 
 
 def test_a_callback_keeps_all_digits_on_a_thread_without_float64():

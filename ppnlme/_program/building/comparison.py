@@ -64,9 +64,13 @@ def checked(density: Density, probe: Probe, start: np.ndarray) -> Density:
 
 
 def _agree(found: Sequence[np.ndarray], expected: Sequence[np.ndarray], tolerances: Sequence[float]) -> bool:
-    """Of values and slopes. A slope counts only where there is one to expect."""
+    """Of values and slopes. A slope counts only where there is one to expect.
+
+    One whose terms happen to cancel has the error of a typical slope, so that sets the scale.
+    """
     known = np.isfinite(expected[0][:, 0]) & np.isfinite(expected[1])
-    pairs = (found[0], expected[0]), (found[1][known], expected[1][known])
+    typical = max(np.median(np.abs(expected[1][known])), 1.0) if known.any() else 1.0
+    pairs = (found[0], expected[0]), (found[1][known] / typical, expected[1][known] / typical)
     return all(np.allclose(*pair, limit, limit, equal_nan=True) for pair, limit in zip(pairs, tolerances, strict=True))
 
 

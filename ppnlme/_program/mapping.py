@@ -9,23 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ppnlme._lanes import Staged, folded, run
+from ppnlme._lanes import Staged, folded, run, suits_numpy
 from ppnlme._program.batch import Batch
 from ppnlme._program.binding import Subject
 from ppnlme._program.structure import Values
 from ppnlme._runtime import as_key, compiled
 
 _DATA_SETS = 100  # that are likely to be generated
+_CELLS = 2**14  # rows, of several draws, that NumPy takes at once: enough that a call's own cost is a small share
 
 
 def inspect_all(inspector: Staged, values: Values, coordinates: Any, keys: Any, groups: Sequence[Subject]) -> list[Any]:
     """For each group, the results over (draws, slots)."""
 
     def of_group(index: int) -> Any:
-        draws = len(keys[index])
-        each = functools.partial(run, inspector, values, shape=index, mapped=(False, True, True, True), calls=draws)
-        found = [each(point, groups[index], key) for point, key in zip(coordinates[index], keys[index], strict=True)]
-        return jax.tree.map(lambda *parts: np.stack(parts), *found)
+        draws, slots, _ = keys[index].shape
+        cells = max((x.size for x in jax.tree.leaves(groups[index])), default=slots)
+        calls = -(-draws // max(_CELLS // cells, 1))
+        if not suits_numpy(inspector, index, -(-draws // calls) * slots, calls):
+            calls = draws  # so that one compilation serves any number of draws
+
+        def of_draws(own: np.ndarray) -> Any:
+            draw, slot = own.repeat(slots), np.tile(np.arange(slots), len(own))
+            subjects = jax.tree.map(lambda x: x[slot], groups[index])
+            arguments = coordinates[index][draw, slot], subjects, keys[index][draw, slot]
+            return run(inspector, values, *arguments, shape=index, mapped=(False, True, True, True), calls=calls)
+
+        found = map(of_draws, np.array_split(np.arange(draws), calls))
+        return jax.tree.map(lambda *parts: np.concatenate(parts).reshape(draws, slots, *parts[0].shape[1:]), *found)
 
     return [of_group(index) for index in range(len(groups))]
 

@@ -303,3 +303,14 @@ def test_a_program_too_large_to_try_at_every_length_is_still_checked(monkeypatch
     visit = np.concatenate([*map(np.arange, lengths)])
     data = ragged().iloc[:0].reindex(range(len(visit))).assign(ID=np.repeat(range(9), lengths), t=visit + 0.5, y=1.0)
     assert [len(build(model, data).batch.groups) for model in (decay, tabulated, only_at_three_rows)] == [1, 4, 4]
+
+
+def test_each_of_many_draws_keeps_its_place_though_they_are_inspected_in_pieces(monkeypatch):
+    def model(t, y=None):
+        sample("y", dist.Normal(sample("z", dist.Normal()) * t, param("sigma", 2.0)), obs=y)
+
+    monkeypatch.setattr("ppnlme._program.mapping._CELLS", 150)
+    program, data, z = build(model), ragged(), np.random.default_rng(0).normal(size=(11, 5, 1))
+    found = program.inspect(program.parameters.starts, z, "residuals")["residuals"]["y"]
+    slopes = z[:, data.ID.factorize()[0], 0]
+    np.testing.assert_allclose(found, (data.y.to_numpy() - slopes * data.t.to_numpy()) / 2)

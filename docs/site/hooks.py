@@ -31,7 +31,7 @@ log = logging.getLogger("mkdocs.hooks")
 def on_files(files: Files, config: Any) -> Files:
     for place, source in OUTSIDE.items():
         if source.endswith(".ipynb"):
-            text, extracted = MarkdownExporter().from_filename(ROOT / source, {"unique_key": Path(source).stem})
+            text, extracted = MarkdownExporter().from_filename(str(ROOT / source), {"unique_key": Path(source).stem})
             for name, picture in extracted["outputs"].items():
                 files.append(File.generated(config, f"notebooks/{name}", content=picture))
             text = PANDAS_STYLE.sub("", text)

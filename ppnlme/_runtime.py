@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro
+from threadpoolctl import threadpool_limits
 
 from ppnlme._cache import keeping_compiled_code
 from ppnlme._compiling import Compiled
@@ -24,6 +25,7 @@ _COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 _NUMPYRO = threading.RLock()
+_BLAS, _BLAS_LIMIT, _BLAS_USERS = threading.Lock(), ExitStack(), list[None]()
 
 
 @contextmanager
@@ -36,6 +38,25 @@ def double_precision() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS shares a long sum between the cores, and its last digit then depends on their number. Also a decorator.
+
+    The limit is the whole process's, so the last thread to leave lifts it.
+    """
+    with _BLAS:
+        if not _BLAS_USERS:
+            _BLAS_LIMIT.enter_context(threadpool_limits(1, "blas"))
+        _BLAS_USERS.append(None)
+    try:
+        yield
+    finally:
+        with _BLAS:
+            _BLAS_USERS.pop()
+            if not _BLAS_USERS:
+                _BLAS_LIMIT.close()
 
 
 @contextmanager

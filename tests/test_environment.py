@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 import pyarrow
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ppnlme
 from ppnlme import _cache, _compiling, _estimation, _execution, _sampling
 from ppnlme._cli import analysis, commands, main
 from ppnlme._execution.shipping import pack, unpack
-from ppnlme._runtime import compiled_quickly, double_precision
+from ppnlme._runtime import compiled_quickly, double_precision, one_blas_thread
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -262,3 +263,19 @@ def test_the_progress_line_says_when_jax_traces_and_compiles(monkeypatch, counte
     said = [line.strip().rstrip("]").split()[-1] for line in screen.getvalue().split("\r") if line.strip()]
     assert [word for word in said if word.endswith("ing")] == ["tracing", "compiling"] and said[-1] != "compiling"
     assert not _compiling.WATCHERS
+
+
+def test_a_long_sum_does_not_depend_on_blas_threads_and_their_number_is_restored():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    x, sums = np.random.default_rng(0).normal(size=(20, 90_000)), []
+    for count in (1, 2):
+        with threadpool_limits(count, "blas"):
+            before = threads()
+            with one_blas_thread():
+                with one_blas_thread():
+                    pass
+                sums.append([row @ row for row in x])
+            assert threads() == before
+    assert sums[0] == sums[1]

@@ -19,7 +19,7 @@ from ppnlme._execution import check_workers, passing_line
 from ppnlme._files import Data, TableOptions
 from ppnlme._optimise import Evaluation, Failure, draws
 from ppnlme._program import Earlier, Labels, Model, Program, describe, name_of, source_of
-from ppnlme._runtime import double_precision, random_stream
+from ppnlme._runtime import double_precision, one_blas_thread, random_stream
 from ppnlme._sampling import KERNELS
 
 PRECISION = 0.03
@@ -164,6 +164,7 @@ def check_precision(precision: float) -> float:
     return float(precision)
 
 
+@one_blas_thread()
 def fit_program(
     program: Program,
     kernel: str = "auto",

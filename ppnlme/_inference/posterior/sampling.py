@@ -25,7 +25,7 @@ from ppnlme._runtime import double_precision, random_stream
 
 _MOST_CHAINS = 1024
 _WARMUP, _TARGET_ACCEPTANCE = 500, 0.9
-_ALGORITHM = 1  # raise this whenever a change gives the marginal sampler other tasks, which a checkpoint holds
+_ALGORITHM = 2  # raise this whenever a change gives the marginal sampler other tasks, which a checkpoint holds
 
 
 @double_precision()

@@ -23,6 +23,8 @@ _WITH_MANY = (*(Effort(False, 2**k, 1) for k in range(5)), Effort(True, 16, 2), 
 _LEARNING_STEPS = 4
 # Variances of the log-likelihood. One of v divides the effective sample size by exp(v).
 _QUIET, _NOISY = 0.2, 0.8
+# Slices along a straight line meet a bent arm so rarely that a few repeats show little of the variance that it adds.
+_QUIET_IF_STRAIGHT = 0.05
 _SEARCHES, _CANDIDATES = 3, 8  # for better axes
 _TURN = 0.5  # of a candidate, in radians
 
@@ -107,7 +109,8 @@ class Estimator:
             variances = np.nan_to_num((first - second) ** 2 / 2, nan=0.0, posinf=1e6).sum(axis=1)
         # One wild estimate at the edge of the posterior is no reason to work harder everywhere.
         variance = float(np.sort(variances)[:-2].mean())
-        if variance > _QUIET and self._level < len(_CHEAP):
+        may_bend = not self.effort.bent and 1 < self._program.dimension < MANY_EFFECTS
+        if variance > (_QUIET_IF_STRAIGHT if may_bend else _QUIET) and self._level < len(_CHEAP):
             self._level += 1
             return self.tune(points, rng)
         if variance > _QUIET and self._searches < _SEARCHES:

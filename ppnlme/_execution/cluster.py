@@ -17,6 +17,7 @@ from ppnlme._errors import ModelError
 from ppnlme._execution.ledger import Ledger
 from ppnlme._execution.shipping import pack, unpack
 from ppnlme._execution.tasks import Job, Outcome, Task, perform
+from ppnlme._runtime import one_blas_thread
 
 # Long enough to hide Dask's few milliseconds per batch; short enough that a lost worker or Ctrl-C costs little.
 _BATCH_SECONDS = 0.5
@@ -48,6 +49,7 @@ class _Delivery(WorkerPlugin):
         _prepared.pop(self.name, None)
 
 
+@one_blas_thread()
 def _run_batch(name: str, numbers: list[int]) -> tuple[list[Outcome], float]:
     """The outcomes of the first tasks, as many as fit in a batch's time, and the seconds that they took."""
     plugins: dict[str, Any] = get_worker().plugins

@@ -6,11 +6,13 @@ from queue import Empty, SimpleQueue
 
 from ppnlme._execution.ledger import Ledger
 from ppnlme._execution.tasks import Job, perform
+from ppnlme._runtime import one_blas_thread
 
 _TICK_SECONDS = 0.1
 _GRACE_SECONDS = 1.0
 
 
+@one_blas_thread()
 def run_on_threads(job: Job, ledger: Ledger, workers: int) -> None:
     """Do the ledger's waiting tasks. Each thread takes the next number itself: there is no future or queue per task."""
     ledger.tick("compiling")

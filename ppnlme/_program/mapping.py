@@ -16,6 +16,7 @@ from ppnlme._program.structure import Values
 from ppnlme._runtime import as_key, compiled
 
 _DATA_SETS = 100  # that are likely to be generated
+_LARGEST_COMPILED = 500  # equations; beyond, compiling takes seconds, and NumPy adds little to a replicate's E steps
 _CELLS = 2**14  # rows, of several draws, that NumPy takes at once: enough that a call's own cost is a small share
 
 
@@ -49,12 +50,14 @@ def generate_all(
     key: np.ndarray,
     batch: Batch,
 ) -> tuple[list[dict[str, Array]], Array]:
-    """For each group its new columns, and for all slots their coordinates."""
-    if not generator.solves:
+    """For each group its new columns, and for all slots their coordinates.
+
+    With a solver, `run` uses the code that is compiled for it already.
+    """
+    if not generator.solves and generator.size <= _LARGEST_COMPILED:
         return _generate(generator, values, scores, residuals, key, batch.arrays, *batch.indices)
 
     def of_group(index: int, members: np.ndarray) -> Any:
-        """The solver is compiled already, and takes most of the time."""
         own = {name: x[batch.positions[index]] for name, x in residuals.items()}
         arguments = values, scores[members], batch.groups[index], folded(key, members), own
         return run(generator, *arguments, shape=index, mapped=(False, *[True] * 4), calls=_DATA_SETS)

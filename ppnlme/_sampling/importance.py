@@ -45,8 +45,9 @@ def generating_vector(dimension: int) -> np.ndarray:
     known, size = generating_vector(dimension - 1), 2 ** _DESIGNED_BITS[-1]
     index, candidates = np.arange(size), np.arange(1, size // 2, 2)
     kernel = 1 + min(1, 3 / dimension) * 2 * np.pi**2 * ((index / size) ** 2 - index / size + 1 / 6) / 2
-    terms = np.prod(kernel[np.outer(known, index) % size], axis=0) * kernel[np.outer(candidates, index) % size]
-    errors = np.array([terms[:, :: size >> bits].mean(axis=1) - 1 for bits in _DESIGNED_BITS])
+    before = np.prod(kernel[np.outer(known, index) % size], axis=0)
+    means = np.array([before * (index % (size >> bits) == 0) / 2**bits for bits in _DESIGNED_BITS])
+    errors = np.transpose([means @ kernel[candidate * index & (size - 1)] for candidate in candidates]) - 1
     best = np.argmin(np.round(np.log(errors / errors.min(axis=1, keepdims=True)).sum(axis=0), 9))
     return np.append(known, candidates[best]).astype(np.uint32)
 

@@ -7,7 +7,7 @@ from ppnlme._inference.common.observed import check_same_scale, observations_of
 from ppnlme._inference.common.resuming import ALGORITHM, Again, Tasks, mixture_doubts, run_or_resume, stacked
 from ppnlme._inference.common.scales import Scales
 from ppnlme._inference.common.surface import coordinate_sizes, doubts_about, effort_within, likelihood_of
-from ppnlme._inference.common.weighting import Student, effective_size, flattened, pareto_k, resampled
+from ppnlme._inference.common.weighting import Student, effective_size, effective_sizes, flattened, pareto_k, resampled
 
 __all__ = [
     "ALGORITHM",
@@ -20,6 +20,7 @@ __all__ = [
     "degenerate",
     "doubts_about",
     "effective_size",
+    "effective_sizes",
     "effort_within",
     "flattened",
     "likelihood_of",

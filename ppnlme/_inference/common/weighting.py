@@ -35,8 +35,12 @@ class Student(NamedTuple):
 
 
 def effective_size(log_weights: np.ndarray) -> float:
-    """(Σw)² / Σw²: about how many independent draws the weighted ones are worth."""
-    return float(1 / np.sum(softmax(log_weights) ** 2))
+    return float(effective_sizes(softmax(log_weights)))
+
+
+def effective_sizes(weights: np.ndarray) -> np.ndarray:
+    """About how many independent draws weighted ones are worth, for weights that sum to 1 along the last axis."""
+    return 1 / np.sum(weights**2, axis=-1)
 
 
 def flattened(log_weights: np.ndarray, size: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from ppnlme._program.building.probe import Probe
 from ppnlme._program.parameters import Parameters
 from ppnlme._program.structure import Structure
 
-_TRACING_BUDGET = 4000  # equations; a large program is run unpadded at only some of its lengths
+_TRACING_BUDGET = 1500  # equations, which every fit traces anew; a large program is run unpadded at only some lengths
 
 
 def arrange(structure: Structure, parameters: Parameters, table: Table, columns: Subject) -> Probe:

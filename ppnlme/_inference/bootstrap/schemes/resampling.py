@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ppnlme._inference.common import effective_sizes
 from ppnlme._program import Program
 from ppnlme._sampling import Frame
 from ppnlme._simulation import Heights
@@ -36,7 +37,7 @@ def resampled(
     for subjects in np.split(np.arange(program.subjects), range(_AT_ONCE, program.subjects, _AT_ONCE)):
         drawing, picking = map(np.random.default_rng, rng.integers(2**63, size=2))
         points, weights, sizes = _weighted(partial(heights, values, None), subjects, centres, scales, wanted, drawing)
-        hard += int(np.sum((effective := _effective(weights)) < wanted))
+        hard += int(np.sum((effective := np.nan_to_num(effective_sizes(weights))) < wanted))
         if hard > _HARD_SUBJECTS * program.subjects or effective.min() < wanted / 4:
             return None
         parts.append(points[np.arange(len(subjects)), _picked(weights, sizes, count, picking)])
@@ -62,7 +63,7 @@ def _weighted(
         logs = np.pad(logs, [(0, 0), (0, _ROUND)], constant_values=-np.inf)
         points[going, -_ROUND:], logs[going, -_ROUND:] = new[:, order], (found - proposed)[:, order]
         weights, sizes = special.softmax(logs, axis=1), sizes + _ROUND * going
-        going = _effective(weights) < wanted
+        going = ~(effective_sizes(weights) >= wanted)
     return points, weights, sizes
 
 
@@ -78,10 +79,6 @@ def _picked(weights: np.ndarray, sizes: np.ndarray, count: int, rng: np.random.G
         places = (places + going * _STRIDE) % sizes
         going &= rng.random(places.shape) >= chances[subjects, places]
     return places
-
-
-def _effective(weights: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(1 / np.sum(weights**2, axis=1))
 
 
 def _proposals(frame: Frame) -> tuple[np.ndarray, np.ndarray]:

@@ -49,12 +49,13 @@ def generate_all(
     residuals: Mapping[str, np.ndarray],
     key: np.ndarray,
     batch: Batch,
+    once: bool,
 ) -> tuple[list[dict[str, Array]], Array]:
     """For each group its new columns, and for all slots their coordinates.
 
-    With a solver, `run` uses the code that is compiled for it already.
+    Code of its own repays only a small generator that is called more than `once`. A solver is compiled already.
     """
-    if not generator.solves and generator.size <= _LARGEST_COMPILED:
+    if not (once or generator.solves or generator.size > _LARGEST_COMPILED):
         return _generate(generator, values, scores, residuals, key, batch.arrays, *batch.indices)
 
     def of_group(index: int, members: np.ndarray) -> Any:

@@ -319,26 +319,35 @@ class Program:
             )
 
     def generate(
-        self, values: Values, scores: np.ndarray, residuals: Mapping[str, np.ndarray], rng: np.random.Generator
+        self,
+        values: Values,
+        scores: np.ndarray,
+        residuals: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        once: bool = False,
     ) -> tuple[tuple[Subject, ...], Array]:
         """New data, like `batch.arrays`, and the coordinates behind them, per slot.
 
         `scores` are the random effects as normal scores, per subject; `residuals` those of each of `residual_sites`,
-        per table row. Whatever has no scores is drawn from the model.
+        per table row. Whatever has no scores is drawn from the model. `once` says that few such calls will follow.
         """
         generator = self.stage(
             "generate",
             self.structure.generate,
             lambda rows: (np.zeros(2, np.uint32), dict.fromkeys(self.residual_sites, np.zeros(rows))),
         )
-        columns, coordinates = generate_all(generator, dict(values), scores, dict(residuals), key_bits(rng), self.batch)
+        columns, coordinates = generate_all(
+            generator, dict(values), scores, dict(residuals), key_bits(rng), self.batch, once
+        )
         groups = zip(self.batch.arrays, columns, strict=True)
         return tuple(group._replace(columns=group.columns | new) for group, new in groups), coordinates
 
-    def simulate(self, values: Values, rng: np.random.Generator) -> tuple[tuple[Subject, ...], Array]:
+    def simulate(
+        self, values: Values, rng: np.random.Generator, once: bool = False
+    ) -> tuple[tuple[Subject, ...], Array]:
         """`generate`, with everything drawn from the model."""
         residuals = {name: rng.standard_normal(len(self.table.subject_index)) for name in self.residual_sites}
-        return self.generate(values, rng.standard_normal((self.subjects, self.dimension)), residuals, rng)
+        return self.generate(values, rng.standard_normal((self.subjects, self.dimension)), residuals, rng, once)
 
     def observed(self, groups: Sequence[Subject]) -> dict[str, np.ndarray]:
         """The observed columns of generated data, over the table's rows."""

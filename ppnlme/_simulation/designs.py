@@ -82,7 +82,7 @@ def simulate(
 
 
 def simulated_frame(program: Program, values: Mapping[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-    groups, coordinates = program.simulate(values, rng)
+    groups, coordinates = program.simulate(values, rng, once=True)
     invalid = {name: ~np.isfinite(column) for name, column in program.observed(groups).items()}
     results = program.probe(values, np.asarray(coordinates)[program.batch.slots], groups)
     for name, site in program.structure.binding.sites.items():

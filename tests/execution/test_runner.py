@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from ppnlme._execution import check_count, progress, run_tasks, usable_cores
 from ppnlme._execution.cores import cpu_quota
@@ -29,6 +30,14 @@ def test_workers_run_side_by_side():
     meeting = threading.Barrier(3, timeout=30)
     outcomes = run_tasks(job_of(lambda _: {"place": meeting.wait()}), 3, identity={}, workers=3, progress=False)
     assert sorted(int(outcome["place"]) for outcome in outcomes) == [0, 1, 2]
+
+
+def test_a_long_sum_in_a_task_does_not_depend_on_blas_threads():
+    x, sums = np.random.default_rng(0).normal(size=(20, 90_000)), []
+    for count in (1, 2):
+        with threadpool_limits(count, "blas"):
+            sums.append(run_tasks(job_of(lambda k: {"sum": x[k] @ x[k]}), len(x), identity={}, progress=False))
+    assert sums[0] == sums[1]
 
 
 def test_an_exception_propagates_and_stops_the_rest(toy):

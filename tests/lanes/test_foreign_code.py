@@ -219,7 +219,7 @@ def test_every_method_gives_what_it_gives_for_the_closed_form(name):
         model = rising(decay)
         fitted = ppnlme.fit(model, data, progress=False)
         found = {"simulate": ppnlme.simulate(model, design).y.dropna(), "fit": fitted.summary()[["estimate", "se"]]}
-        for kernel in ("mh", "nuts"):
+        for kernel in ("mh", "nuts") if name == "callback" else ():  # with Diffrax each takes a minute to compile
             found[kernel] = ppnlme.fit(model, data, kernel=kernel, progress=False).summary()["estimate"]
         for method in ("case", "par", "np", "cnp"):
             found[method] = ppnlme.bootstrap(fitted, method, replicates=4, progress=False).draws.to_dataarray()

@@ -79,6 +79,16 @@ def test_a_posterior_that_reaches_a_residual_error_of_zero_matches_quadrature():
     assert np.quantile(result.draws["sigma"], 0.05) < 0.01
 
 
+@pytest.mark.parametrize(("variance", "bent"), [(0.01, False), (0.1, True)])
+def test_slices_stay_straight_only_where_that_is_all_but_exact(monkeypatch, variance, bent):
+    """On a rich Hill design, straight slices with a variance of 0.1 gave weights with a Pareto k of 0.9."""
+    tuned = estimator.Estimator(ridge_fit().basis.program, None, 0, {"client": None})
+    repeats = np.zeros((estimator.POINTS, 1)), np.full((estimator.POINTS, 1), np.sqrt(2 * variance))
+    monkeypatch.setattr(tuned, "_run", lambda *_, **__: repeats)
+    assert tuned.tune(np.zeros((estimator.POINTS, 2)), np.random.default_rng(0)) == pytest.approx(variance)
+    assert tuned.effort == (estimator.EFFORTS[2] if bent else estimator.EFFORTS[0])
+
+
 def test_all_that_nuts_gives_is_there(tmp_path):
     result = ridge_posterior()
     statistics = result.sample_stats

@@ -14,6 +14,7 @@ Rscript -e 'for (n in c("mavoglurant", "Oral_1CPTMM", "warfarin"))
 import json
 import platform
 import shlex
+import statistics
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -49,6 +50,15 @@ def _timings(row: str, case: str, against: Path | None, data: Path, rscript: str
         yield "pynlme", version("pynlme"), lambda: peer.pynlme_fit(case, waiting.CASES[case].table(data))
 
 
+def _medians(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Of each time or rate. Whatever else differs between the runs is listed."""
+    columns = {key: [run.get(key) for run in runs] for run in runs for key in run}
+    return {"runs": len(runs)} | {
+        key: statistics.median(x) if all(isinstance(each, float) for each in x) else x[0] if len(set(x)) == 1 else x
+        for key, x in columns.items()
+    }
+
+
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--case", "cases", multiple=True, type=click.Choice(list(waiting.CASES)), help="Time only these.")
@@ -56,6 +66,7 @@ def _timings(row: str, case: str, against: Path | None, data: Path, rscript: str
 @click.option("--against", type=_FOLDER, help="The folder that holds an older checkout's ppnlme, to time beside it.")
 @click.option("--rscript", metavar="COMMAND", help="Runs R with nlmixr2, to time its first fits too.")
 @click.option("--again", is_flag=True, help="Repeat the timings that are stored.")
+@click.option("--repeats", type=click.IntRange(1), default=1, help="Take turns this often, and keep the medians.")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Another file for the figures.")
 def main(
     parts: tuple[str, ...],
@@ -64,6 +75,7 @@ def main(
     against: Path | None,
     rscript: str | None,
     again: bool,
+    repeats: int,
     out: Path | None,
 ) -> None:
     if against and not (against / "ppnlme" / "__init__.py").is_file():
@@ -90,10 +102,12 @@ def main(
             except ppnlme.DataError as error:
                 click.echo(f"{part}, {case}: left out. {error} See --help for the data.")
                 continue
-            for label, code, measure in _timings(part, case, against, data, rscript):
-                name = f"{case} {label}".strip()
-                if again or results.get(part, {}).get(name, {}).get("code") != code:
-                    record(part, name, measure() | {"code": code} | ({"commit": commit()} if label == "ppnlme" else {}))
+            runs: dict[str, list[dict[str, Any]]] = {}
+            for label, code, measure in [*_timings(part, case, against, data, rscript)] * repeats:
+                name, made_by = f"{case} {label}".strip(), {"commit": commit()} if label == "ppnlme" else {}
+                if again or name in runs or results.get(part, {}).get(name, {}).get("code") != code:
+                    runs.setdefault(name, []).append(measure())
+                    record(part, name, _medians(runs[name]) | {"code": code} | made_by)
 
 
 if __name__ == "__main__":

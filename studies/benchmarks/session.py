@@ -45,8 +45,12 @@ class Session:
         return found | {name: self.last.estimates[name].item() for name in self.case["typical"]}
 
     def again(self) -> Figures:
-        """The same fit a second time in the process counts as its arithmetic, less any tracing that it reports."""
-        took, (second, waited) = seconds(self.fit), _with_waits(self.fit)
+        """The same fit a second time in the process counts as its arithmetic, less any tracing that it reports.
+
+        A rough fit has the same waits, and less arithmetic whose scatter would hide them.
+        """
+        rough = partial(self.fit, precision=1)
+        took, (second, waited) = seconds(rough), _with_waits(rough)
         return {"imports": self.imports, "fit": took, "arithmetic": second - waited, "beyond": took - second + waited}
 
     def refit(self) -> Figures:

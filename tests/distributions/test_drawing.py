@@ -23,6 +23,9 @@ from ppnlme._runtime import compiled_quickly, sole_use_of_numpyro
 
 SUBJECTS, ROWS = 500, 3
 CHANCE = 4.0  # standard errors: the chance that any of these means lies further out is 1%
+# One of each way in which a family is drawn or scored.
+IN_CI = """Normal Gamma StudentT Weibull Poisson BinomialLogits OrderedLogistic NegativeBinomial2 ZeroInflatedPoisson
+    TwoSidedTruncatedDistribution TransformedDistribution Censored MultivariateNormal Dirichlet""".split()  # noqa: SIM905
 
 
 def standardised_mean_scores(make, independent=True):
@@ -71,7 +74,9 @@ def test_the_mean_score_shows_up_a_sampler_that_ignores_censoring():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", IN_CI + [pytest.param(x, marks=pytest.mark.exhaustive) for x in FAMILIES if x not in IN_CI]
+)
 def test_a_fit_to_simulated_data_finds_the_true_values(family):
     def model(n, y=None):
         sample("y", FAMILIES[family](param("a", 0.0), param("b", 0.0), n), obs=y)

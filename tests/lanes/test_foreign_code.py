@@ -210,7 +210,7 @@ def test_printing_the_observations_does_not_make_a_distribution_depend_on_them()
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", ["diffrax", "callback"])
+@pytest.mark.parametrize("name", [pytest.param("diffrax", marks=pytest.mark.exhaustive), "callback"])
 def test_every_method_gives_what_it_gives_for_the_closed_form(name):
     design = pd.DataFrame({"ID": np.repeat(range(12), 3), "t": np.tile(TIMES, 12), "MDV": np.tile([1, 0, 0], 12)})
     data = ppnlme.simulate(rising(closed_form), design)
@@ -219,7 +219,7 @@ def test_every_method_gives_what_it_gives_for_the_closed_form(name):
         model = rising(decay)
         fitted = ppnlme.fit(model, data, progress=False)
         found = {"simulate": ppnlme.simulate(model, design).y.dropna(), "fit": fitted.summary()[["estimate", "se"]]}
-        for kernel in ("mh", "nuts") if name == "callback" else ():  # with Diffrax each takes a minute to compile
+        for kernel in ("mh", "nuts"):
             found[kernel] = ppnlme.fit(model, data, kernel=kernel, progress=False).summary()["estimate"]
         for method in ("case", "par", "np", "cnp"):
             found[method] = ppnlme.bootstrap(fitted, method, replicates=4, progress=False).draws.to_dataarray()

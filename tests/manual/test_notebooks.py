@@ -9,8 +9,11 @@ NOTEBOOKS = sorted((Path(__file__).resolve().parents[2] / "notebooks").glob("*.i
 # Python puts a file's path before a warning, and a line of that file after it.
 WARNING = re.compile(r"^\S+\.py:\d+: (\w+Warning: .*\n)(  .*\n)?", re.MULTILINE)
 NO_WIDGETS = re.compile(r"TqdmWarning: IProgress not found.*\n")  # from importing NumPyro, in a kernel without widgets
+LONGEST = "3-bayes-and-the-bootstraps"  # minutes of arithmetic, with calls that other notebooks make too
 
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+each_notebook = pytest.mark.parametrize(
+    "path", [pytest.param(x, id=x.stem, marks=[pytest.mark.exhaustive] * (x.stem == LONGEST)) for x in NOTEBOOKS]
+)
 
 
 def outputs(notebook):

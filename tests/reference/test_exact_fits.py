@@ -11,7 +11,9 @@ pytestmark = pytest.mark.slow
     ("case", "kernel"),
     [
         *((case, None) for case in [*CASES, "emax_rich", "hill_rich", "emax_sparse"]),
-        *((case, kernel) for case in ("theophylline", "count") for kernel in ("mh", "nuts")),
+        ("theophylline", "nuts"),
+        ("count", "mh"),
+        *(pytest.param(*x, marks=pytest.mark.exhaustive) for x in [("theophylline", "mh"), ("count", "nuts")]),
     ],
 )
 def test_fit_reaches_the_exact_maximum(case, kernel):

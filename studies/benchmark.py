@@ -52,7 +52,7 @@ def _timings(row: str, case: str, against: Path | None, data: Path, rscript: str
 
 def _medians(runs: list[dict[str, Any]]) -> dict[str, Any]:
     """Of each time or rate. Whatever else differs between the runs is listed."""
-    columns = {key: [run.get(key) for run in runs] for run in runs for key in run}
+    columns = {key: [run[key] for run in runs] for key in runs[0]}
     return {"runs": len(runs)} | {
         key: statistics.median(x) if all(isinstance(each, float) for each in x) else x[0] if len(set(x)) == 1 else x
         for key, x in columns.items()

@@ -110,6 +110,21 @@ def test_an_equal_program_on_other_values_compiles_nothing():
     assert compiled(data=ragged().assign(y=lambda d: 2 * d.y), init={"median": 3.0}) == (first, [])
 
 
+def test_one_data_set_compiles_nothing_and_is_what_compiled_code_gives():
+    def model(t, y=None):
+        sample("y", noise(2.3456 * level() * t), obs=y)
+
+    def simulated(once):
+        groups, coordinates = program.simulate(program.parameters.starts, np.random.default_rng(0), once)
+        return np.append(program.observed(groups)["y"], coordinates)
+
+    program = build(model)
+    with compilations() as names:
+        found = simulated(once=True)
+    assert names == []
+    np.testing.assert_allclose(found, simulated(once=False), rtol=1e-12)
+
+
 @pytest.mark.optimised
 def test_other_fixed_values_starts_or_a_little_less_data_compile_nothing():
     fit, data = trial_fit(), trial()

@@ -184,7 +184,8 @@ def _variability(fit: Fit) -> Iterator[tuple[str, list[list[str]], list[str]]]:
     except ValueError as error:  # one table must not cost a long run its report
         yield "Variability between subjects", [[]], [f"Not computed. {error}"]
         return
-    found = found.dropna(how="all").dropna(how="all", axis=1).rename(columns=HEADINGS).astype(object).fillna("")
+    found = found.dropna(how="all").dropna(how="all", axis=1).rename(columns=HEADINGS)
+    found = found.map(lambda x: "" if pd.isna(x) else x)
     if not found.empty:
         note = (
             "CV is the coefficient of variation of a log-normal effect. Shrinkage is how much less the subjects' modes "

@@ -27,6 +27,10 @@ CHANCE = 4.0  # standard errors: the chance that any of these means lies further
 IN_CI = """Normal Gamma StudentT Weibull Poisson BinomialLogits OrderedLogistic NegativeBinomial2 ZeroInflatedPoisson
     TwoSidedTruncatedDistribution TransformedDistribution Censored MultivariateNormal Dirichlet""".split()  # noqa: SIM905
 
+each_family = pytest.mark.parametrize(
+    "family", IN_CI + [pytest.param(x, marks=pytest.mark.exhaustive) for x in FAMILIES if x not in IN_CI]
+)
+
 
 def standardised_mean_scores(make, independent=True):
     """Independent rows are those of one long subject, since a sampler takes much longer to compile under vmap."""
@@ -63,7 +67,7 @@ def standardised_mean_scores(make, independent=True):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
+@each_family
 def test_the_mean_score_of_draws_is_zero(family):
     np.testing.assert_array_less(np.abs(standardised_mean_scores(FAMILIES[family], family in PER_ROW)), CHANCE)
 
@@ -74,9 +78,7 @@ def test_the_mean_score_shows_up_a_sampler_that_ignores_censoring():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "family", IN_CI + [pytest.param(x, marks=pytest.mark.exhaustive) for x in FAMILIES if x not in IN_CI]
-)
+@each_family
 def test_a_fit_to_simulated_data_finds_the_true_values(family):
     def model(n, y=None):
         sample("y", FAMILIES[family](param("a", 0.0), param("b", 0.0), n), obs=y)

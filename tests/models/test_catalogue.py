@@ -214,7 +214,7 @@ def test_a_replicate_keeps_every_dose_row():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", ["mh", pytest.param("nuts", marks=pytest.mark.optimised)])
+@pytest.mark.parametrize("kernel", ["mh", pytest.param("nuts", marks=[pytest.mark.optimised, pytest.mark.exhaustive])])
 def test_log_normal_error_with_no_drug_at_the_dose_row_fits_with_each_kernel(kernel):
     fit, expected = fitted("two_compartments", kernel), fitted("two_compartments").summary()
     assert fit.converged and fit.failed_evaluations == 0

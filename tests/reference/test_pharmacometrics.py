@@ -51,7 +51,10 @@ def test_the_ode_agrees_with_the_closed_form_on_nonmems_records(public):
     assert_allclose(by_ode, closed, rtol=1e-4, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["warfarin", "mavoglurant", "oral_1cptmm", "knee"])
+@pytest.mark.parametrize(
+    "name",
+    ["mavoglurant", "knee", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("warfarin", "oral_1cptmm"))],
+)
 def test_the_catalogue_converges_on_public_data(name, public):
     fit = real_case(name, public)
     assert fit.converged and not fit.warnings

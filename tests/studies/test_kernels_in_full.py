@@ -16,14 +16,8 @@ pytestmark = pytest.mark.slow
 SUBJECTS = 10
 
 
-@pytest.mark.parametrize(
-    ("kernel", "effects"),
-    [
-        ("mh", 3),
-        ("nuts", 40),
-        *(pytest.param(*x, marks=pytest.mark.exhaustive) for x in [("mh", 10), ("mh", 40), ("nuts", 3), ("nuts", 10)]),
-    ],
-)
+@pytest.mark.parametrize("effects", [3, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in (10, 40))])
+@pytest.mark.parametrize("kernel", ["mh", "nuts"])
 def test_a_kernel_fits_and_runs_all_four_bootstraps(kernel, effects, script):
     model = script("benchmarks.many_effects").Linear(effects)
     table = model.data(SUBJECTS)

@@ -20,6 +20,8 @@ import platformdirs
 import pyarrow
 from jax.experimental.compilation_cache import compilation_cache
 
+from ppnlme._loans import Loan
+
 _FOLDER, _THRESHOLD = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _JAX_THRESHOLD = 1.0  # its default, in seconds
 _OUR_THRESHOLD = 0.1  # a fit compiles many functions that each take less than a second
@@ -30,28 +32,14 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _MOST_BYTES = 500 * 2**20  # a model's analysis takes a few megabytes
 
 
-class _Loan:
-    """JAX's settings are shared by all threads, so the first to enter changes them and the last to leave undoes it."""
-
-    def __init__(self) -> None:
-        self._lock, self._holders, self._before = threading.Lock(), 0, dict[str, Any]()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._before = _set(_wanted())
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    _set(self._before)
-
-
-keeping_compiled_code = _Loan()
+@Loan
+@contextmanager
+def keeping_compiled_code() -> Iterator[None]:
+    before = _set(_wanted())
+    try:
+        yield
+    finally:
+        _set(before)
 
 
 def recall(name: str | None) -> Any:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ppnlme._cache import keeping_compiled_code
 from ppnlme._compiling import Compiled
 from ppnlme._errors import brief
+from ppnlme._loans import Loan
 
 # Replicates fill the cores; splitting one small kernel between threads would only make them wait for each other. Older
 # versions of XLA drop optimisation barriers before they fuse, and then compute shared expressions many times over.
@@ -25,7 +26,6 @@ _COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 _NUMPYRO = threading.RLock()
-_BLAS, _BLAS_LIMIT, _BLAS_USERS = threading.Lock(), ExitStack(), list[None]()
 
 
 @contextmanager
@@ -40,23 +40,10 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS shares a long sum between the cores, and its last digit then depends on their number. Also a decorator.
-
-    The limit is the whole process's, so the last thread to leave lifts it.
-    """
-    with _BLAS:
-        if not _BLAS_USERS:
-            _BLAS_LIMIT.enter_context(threadpool_limits(1, "blas"))
-        _BLAS_USERS.append(None)
-    try:
-        yield
-    finally:
-        with _BLAS:
-            _BLAS_USERS.pop()
-            if not _BLAS_USERS:
-                _BLAS_LIMIT.close()
+@Loan
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS shares a long sum between the cores, and its last digit then depends on their number."""
+    return threadpool_limits(1, "blas")
 
 
 @contextmanager

@@ -27,10 +27,10 @@ from ppnlme._sampling import (
     Kernel,
     Pairs,
     controlled_mean,
-    learn,
     locate,
     longest_axis,
-    refit,
+    packed,
+    packed_rows,
 )
 
 LANES = 32  # draws per subject in a block
@@ -61,27 +61,29 @@ def expect(
     frames: Frame,
     chains: Chains | None,
     control: Array,
-) -> tuple[Array, Frame, Chains | None]:
+) -> tuple[Array, Array, Chains | None]:
     """One E step, chunk by chunk. `control` holds the bits of a key, the number of blocks of draws, whether to find the
     modes exactly, and the range of chunks to do.
 
     The first result packs `Subjects` into one array, which `unpack` reads: each transfer to the host has a fixed cost.
+    The others are for a `Lesson`.
     """
     chunks, size, chunk_size = frames.mode.shape
     targets, (blocks, exact, first, stop) = density.at(point, groups, chunk_size), control[2:]
 
-    def of_chunk(chunk: Any) -> tuple[Array, Frame, Chains | None]:
+    def of_chunk(chunk: Any) -> tuple[Array, Array, Chains | None]:
         frame, own = jax.tree.map(lambda x: x[chunk], (frames, chains))
         target, key = targets(chunk.astype(int)), as_key(control[:2] + chunk)
         start = own or Chains(jnp.zeros((size, chunk_size, LANES)), jnp.ones(chunk_size), *jnp.zeros((2, chunk_size)))
         if frame.spine is not None:
-            parts, frame = expect_in_slices(target, controls, frame, key, blocks * LANES, exact > 0)
+            parts, findings = expect_in_slices(target, controls, frame, key, blocks * LANES, exact > 0)
             found = Subjects._make([*parts[:-2], jnp.zeros(chunk_size), *parts[-2:]])
         elif size:
-            found, frame, start = _expect_chunk(target, KERNELS[kernel], controls, frame, start, key, blocks, exact > 0)
+            moves = KERNELS[kernel]
+            found, findings, start = _expect_chunk(target, moves, controls, frame, start, key, blocks, exact > 0)
         else:
-            found = _without_effects(target, chunk_size)
-        return jnp.vstack([*found[:-2], *(target.chain_rule.T @ x for x in found[-2:])]), frame, own and start
+            found, findings = _without_effects(target, chunk_size), jnp.zeros((packed_rows(frames), chunk_size))
+        return jnp.vstack([*found[:-2], *(target.chain_rule.T @ x for x in found[-2:])]), findings, own and start
 
     if chunks == 1:  # a loop would only be more to compile
         return jax.tree.map(lambda x: x[None], of_chunk(np.uint32(0)))
@@ -91,8 +93,8 @@ def expect(
             lambda whole, own: lax.dynamic_update_index_in_dim(whole, own, chunk, 0), done, of_chunk(chunk)
         )
 
-    packed = jnp.zeros((chunks, _SCALARS + 2 * targets(first.astype(int)).chain_rule.shape[1], chunk_size))
-    return lax.fori_loop(first, stop, add_chunk, (packed, frames, chains))
+    rows = _SCALARS + 2 * targets(first.astype(int)).chain_rule.shape[1], packed_rows(frames)
+    return lax.fori_loop(first, stop, add_chunk, (*(jnp.zeros((chunks, x, chunk_size)) for x in rows), chains))
 
 
 def _without_effects(target: Target, subjects: int) -> Subjects:
@@ -110,7 +112,7 @@ def _expect_chunk(
     key: Array,
     blocks: Array,
     exact: Array,
-) -> tuple[Subjects, Frame, Chains]:
+) -> tuple[Subjects, Array, Chains]:
     # The features: 1, x, the controls, the score, the log-density's rise above the mode, and the root of the weight.
     size, subjects = frame.mode.shape
     x, control, both = slice(1, 1 + size), slice(1 + size, 1 + size + len(controls)), slice(1 + size, -2)
@@ -149,25 +151,21 @@ def _expect_chunk(
     weights, chains = sums[0], kernel.finish(state)
     weight = weights[0] + weights[1]
     means = store((sums[:, 0] + sums[:, 1]) / weight)
-    mean, effective = pairs.pick(means, 0, x), weight / pairs.pick(means, -1, -1)
-    learnt = learn(frame, mean, pairs.pick(means, x, x) - mean[:, None] * mean, effective, pairs.pick(means, 0, -2))
+    moments, effective = pairs.pick(means, slice(x.stop), slice(x.stop)), weight / pairs.pick(means, -1, -1)
+    shared = component_pairs.pick((by_component[:, :, 0] + by_component[:, :, 1]) / weight, slice(None), slice(None))
+    findings = packed(frame, moments, effective, pairs.pick(means, 0, -2), shared)
     if kernel.weighs:
-        moments = component_pairs.pick(
-            (by_component[:, :, 0] + by_component[:, :, 1]) / weight, slice(None), slice(None)
-        )
-        mixture = refit(frame.mixture, store(moments), centre, effective, store(learnt.centre), store(learnt.scale))
-        learnt = learnt._replace(mixture=mixture)
         # From a wild start rounding can leave no draw any weight. The density at the mode still tells which way is up.
         log_mean = jnp.log(jnp.maximum(weight / (blocks * LANES), 1e-300))
         log_likelihood = peak + log_determinant(frame.root * frame.spread) + log_mean
     else:
-        log_likelihood, chains = jnp.nan * weight, chains._replace(x=learnt.adopt(chains.x, frame))
+        log_likelihood = jnp.nan * weight
     score, error = controlled_mean(weights, pairs.pick(sums, 0, both), pairs.pick(sums, control, both))
     halves, failures = (weights[0] - weights[1]) / weight, failures.sum(axis=0) + chains.failures
-    return Subjects(log_likelihood, halves, effective, failures, chains.divergences, score, error), learnt, chains
+    return Subjects(log_likelihood, halves, effective, failures, chains.divergences, score, error), findings, chains
 
 
-def unpack(packed: np.ndarray) -> Subjects:
+def unpack(per_slot: np.ndarray) -> Subjects:
     """From (slots, columns)."""
-    middle = (packed.shape[1] + _SCALARS) // 2
-    return Subjects(*packed.T[:_SCALARS], packed[:, _SCALARS:middle], packed[:, middle:])  # type: ignore[call-arg]
+    middle = (per_slot.shape[1] + _SCALARS) // 2
+    return Subjects(*per_slot.T[:_SCALARS], per_slot[:, _SCALARS:middle], per_slot[:, middle:])  # type: ignore[call-arg]

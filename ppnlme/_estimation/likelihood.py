@@ -15,7 +15,7 @@ from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
 from ppnlme._optimise import THOROUGH, Evaluation, draws, effort_for
 from ppnlme._program import Batch, Program, Subject
 from ppnlme._runtime import double_precision, key_bits
-from ppnlme._sampling import MIXED, Chains, Controls, Frame, first_frame
+from ppnlme._sampling import MIXED, Chains, Controls, Frame, Lesson, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
 _LESSONS = 3  # E steps in which a new spine settles on its ridge, or a mixture catches up
@@ -28,9 +28,12 @@ class EStep(Evaluation):
     """Its terms are the slots that count."""
 
     per_slot: np.ndarray  # `Subjects`, packed
-    frames: Frame
-    chains: Chains | None
+    lesson: Lesson
     contested: float = np.nan  # see `Likelihood`
+
+    @property
+    def frames(self) -> Frame:
+        return self.lesson.frames
 
 
 @dataclass
@@ -65,6 +68,7 @@ class Likelihood:
         self.controls = Controls(program.density.site_sizes, bent=is_sparse(program))
         self.least_effort = effort_for(_DRAWS_PER_CONTROL * len(self.controls))
         self.always_mixes = False  # even an effort below `THOROUGH` then draws from the mixture
+        self.learns_cheaply = True  # from such an effort too; otherwise the frames then only follow the modes
         self.chains: Chains | None = None
         self.may_slice = self.controls.bent and program.dimension <= contest.MOST_EFFECTS
         self.contested = contest.thinness(frames) if self.may_slice else np.nan  # at the last contest; NaN for none
@@ -91,13 +95,15 @@ class Likelihood:
             self.frames = self.frames.sliced(False)
         effort = max(effort, self.least_effort, THOROUGH * (self.frames.spine is not None))
         count = max(draws(effort), self.always_mixes * MIXED * LANES)
-        per_slot, frames, chains = self._expect(point, count, self.key() if key is None else key, modes)
+        per_slot, findings, chains = self._expect(point, count, self.key() if key is None else key, modes)
+        learns = self.learns_cheaply or count >= MIXED * LANES or chains is not None
+        lesson = Lesson(self.frames, chains, findings, only_follow=not learns)
         own: Any = unpack(per_slot[self.slots])
         self.tally.failures += own.failures.sum()
         self.tally.divergences += own.divergences.sum()
         variance = float(self.weights**2 @ np.maximum(1 / own.effective_draws - 1 / count, 0.0))
         terms = self.weights, own.log_likelihood, own.log_likelihood_error, own.score, own.error
-        return EStep(point, effort, *terms, variance, per_slot, frames, chains, self.contested)
+        return EStep(point, effort, *terms, variance, per_slot, lesson, self.contested)
 
     def compile(self, point: np.ndarray) -> None:
         """An E step over no chunks, or over the only one with no draws."""
@@ -107,7 +113,7 @@ class Likelihood:
         arrays = density.widened(point), self.groups, frames, chains, np.zeros(6, np.uint32)
         expect(density.general, self.kernel, self.controls, *arrays)
 
-    def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Frame, Any]:
+    def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Any, Any]:
         """A long step is shared between threads. No chunk depends on another, so the result is the same to the bit."""
         density, chunks, began = self.program.density, len(self.frames.mode), time.perf_counter()
 
@@ -125,22 +131,22 @@ class Likelihood:
             ends = np.linspace(0, chunks, min(chunks, _PARTS_PER_THREAD * threads) + 1).astype(int).tolist()
             with ThreadPoolExecutor(threads) as pool:
                 parts = list(pool.map(part, ends[:-1], ends[1:]))
-            packed, frames, chains = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+            packed, findings, chains = jax.tree.map(lambda *x: np.concatenate(x), *parts)
         else:
-            packed, frames, chains = of_chunks(0, chunks)
+            packed, findings, chains = of_chunks(0, chunks)
         per_slot = np.asarray(packed).swapaxes(1, 2).reshape(-1, packed.shape[1])
         self._pace = (time.perf_counter() - began) * max(threads, 1) / count
         wide: Any = unpack(per_slot)
         if wide.score.shape[1] > len(point):  # it has scores for what is fixed too
             per_slot = np.column_stack([*wide[:-2], *map(density.narrowed, wide[-2:])])
-        return per_slot, frames, chains
+        return per_slot, findings, chains
 
     def accept(self, evaluation: EStep) -> EStep:
         """Carry on from what this evaluation learnt about the conditional distributions.
 
         Where those have become much thinner or wider, the result may be a better evaluation at the same point.
         """
-        self.frames, self.chains = evaluation.frames, None if self.kernel == "importance" else evaluation.chains
+        self.frames, self.chains = evaluation.frames, None if self.kernel == "importance" else evaluation.lesson.chains
         self.contested = evaluation.contested
         watched = self.kernel == "importance" and self.contested > 0 and evaluation.finite
         return self.contest(evaluation) if watched and contest.is_due(self.frames, self.contested) else evaluation

@@ -35,12 +35,12 @@ def find_modes(likelihood: Likelihood, at: EStep) -> Found:
     found = Found(False, np.zeros(at.frames.mode.shape[::2], bool))
     if program.dimension == 0 or not at.finite:
         return found
-    best, frames = _heights(likelihood, at), jax.device_get(at.frames)
+    best, frames = _heights(likelihood, at), at.frames
     for search in range(_MOST_SEARCHES):
         scatter = _SCATTER[search and 1 + search % 2]
         likelihood.frames = frames_at(program.batch, scatter * likelihood.rng.standard_normal(program.start.shape))
         trial = likelihood.evaluate(at.point, 0)
-        gain, other = _heights(likelihood, trial) - best, jax.device_get(trial.frames)
+        gain, other = _heights(likelihood, trial) - best, trial.frames
         better, new = gain > _BETTER, (gain > _NEGLIGIBLE) & ~_is_covered(other.mode, frames)
         frames, other = _where(better, other, frames), _where(better, frames, other)
         frames = _with_component(frames, other, new & (gain < -_NEGLIGIBLE))
@@ -49,7 +49,7 @@ def find_modes(likelihood: Likelihood, at: EStep) -> Found:
         fruitless = 0 if np.any(better | new) else fruitless + 1
         if fruitless == _FRUITLESS:
             break
-    likelihood.frames = jax.device_put(frames)
+    likelihood.frames = frames
     return found
 
 

@@ -23,6 +23,7 @@ from ppnlme._optimise import (
     trust,
 )
 from ppnlme._program import Program
+from ppnlme._sampling import Lesson
 
 _ITERATIONS, _BUDGET = 60, 200.0
 _RETRY = 5  # times the iterations and the budget
@@ -90,8 +91,8 @@ class Refitter:
         Where the slots hold `subjects` of the fit's own data, their scores are known, and the first step is free.
         """
         maximum, settings, frames = self.anchor.maximum, self.settings, likelihood.frames
-        if settings.is_unbiased(0):  # as the fit has measured, however many controls there are
-            likelihood.least_effort = 0
+        if settings.is_unbiased(0):  # as the fit has measured, on fresh frames and however many controls there are
+            likelihood.least_effort, likelihood.learns_cheaply = 0, False
         elif likelihood.kernel == "importance" and self._keeps_the_mixture:
             likelihood.always_mixes, settings = True, replace(settings, errors=(np.inf,))
         effort, fixed = settings.least_effort(USEFUL_ERROR), maximum.pivots()
@@ -102,7 +103,7 @@ class Refitter:
         else:
             scores, unknown = self._scores[subjects[likelihood.slots]], np.full(len(likelihood.slots), np.nan)
             terms = likelihood.weights, unknown, unknown, scores, 0 * scores
-            start = EStep(maximum.point, effort, *terms, 0.0, unknown, likelihood.frames, likelihood.chains)
+            start = EStep(maximum.point, effort, *terms, 0.0, unknown, Lesson(likelihood.frames, likelihood.chains))
         with contextlib.suppress(np.linalg.LinAlgError):
             solution = solve(likelihood, start, settings, self._axes, fixed)
             if solution.optimum.failure is None:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ppnlme._lanes import rows, store, total, transpose
 from ppnlme._program import Target
-from ppnlme._sampling import Controls, Frame, Pairs, controlled_mean, locate, slices
+from ppnlme._sampling import Controls, Frame, Pairs, controlled_mean, locate, packed, slices
 
 _DRAWS = 4 * slices.KNOTS * slices.PAIRS  # in a block of slices
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
@@ -17,8 +17,9 @@ _SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 def expect_in_slices(
     target: Target, controls: Controls, before: Frame, key: Array, draws: Array, exact: Array
-) -> tuple[tuple[Array, ...], Frame]:
+) -> tuple[tuple[Array, ...], Array]:
     """For a chunk: the log-likelihood and its error, the effective and failed draws, and the score and its error.
+    Then the findings for a `Lesson`.
 
     The score of a draw grows without limit as the ridge gets thin, but that part is odd. So two opposite draws are
     joined into one before anything else is done with them.
@@ -68,7 +69,7 @@ def expect_in_slices(
     log_likelihood = peak + jnp.log(jnp.maximum(weight / (blocks * _DRAWS), 1e-300))
     score, error = controlled_mean(weights, pairs.pick(sums, 0, both), pairs.pick(sums, control, both))
     found = log_likelihood, (weights[0] - weights[1]) / weight, effective, failures.sum(axis=0), score, error
-    return found, slices.learn(frame, *last)
+    return found, packed(frame, *last)
 
 
 def _by_sign(array: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppnlme._lanes import diagonal, factor, identity, largest, product, rows, solve, store, total, transform, transpose
+from ppnlme._lanes import diagonal, factor, identity, largest, product, rows, store, total, transform, transpose
 from ppnlme._program import Target
 from ppnlme._sampling.mixture import Mixture, first_mixture
 
@@ -20,7 +20,7 @@ _FIRST_WIDTH = 0.1
 _WIDEST = 2.0  # in coordinates, where the random effects' own distribution has width 1
 _LONGEST_STEP = 1.5
 _FAR_OUT = 3.0  # beyond this, steps may double: from a poor start a mode can be a million away
-_HIGHER = 1.0  # in log-density; more than a mode that is roughly found can be short by
+HIGHER = 1.0  # in log-density; more than a mode that is roughly found can be short by
 _STALE = 2.5  # the growth of a conditional SD
 
 
@@ -60,11 +60,6 @@ class Frame(NamedTuple):
     def position(self, x: Array) -> Array:
         return store(store(self.centre)[..., None] + transform(store(self.scale), x))
 
-    def adopt(self, x: Array, before: "Frame") -> Array:
-        """The x that stay where they were in the frame that this one was learnt from."""
-        inverse = solve(product(transpose(self.spread), self.spread), transpose(self.spread))
-        return transform(store(inverse), (before.offset - self.offset)[..., None] + transform(before.spread, x))
-
 
 def first_frame(coordinates: np.ndarray) -> Frame:
     """A frame around points of shape (chunks, effects, subjects), of which nothing else is known."""
@@ -72,6 +67,15 @@ def first_frame(coordinates: np.ndarray) -> Frame:
     unit = np.broadcast_to(np.eye(size)[:, :, None], (chunks, size, size, subjects))
     arrays: list[Any] = [coordinates, _FIRST_WIDTH * unit, np.zeros(coordinates.shape), unit.copy()]
     return Frame._make([*arrays, first_mixture(chunks, size, subjects), None])
+
+
+def longest_axis(scale: Array) -> Array:
+    """Roughly that of the ellipse, one SD long, by the power method."""
+    direction: Any = np.cos(np.arange(len(scale)))[:, None] * np.ones(scale.shape[1:])
+    inner = store(product(transpose(scale), scale))
+    squared = store(product(inner, inner))
+    direction = store(transform(squared, store(transform(squared, transform(inner, direction)))))
+    return store(transform(scale, direction) * lax.rsqrt(total(direction**2)))
 
 
 class _Search(NamedTuple):
@@ -117,7 +121,7 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
         better = (value >= search.value) & jnp.isfinite(value + total(force))
         arrived = store((total(slope**2) < tolerance**2) & (largest(jnp.maximum(growth, 1 / growth)) < 4))
         stuck = largest(search.step**2 - (0.05 * tolerance) ** 2 * total(transpose(search.root) ** 2)) < 0
-        jump = (values[-1] > value + _HIGHER) & arrived & ~search.jumped
+        jump = (values[-1] > value + HIGHER) & arrived & ~search.jumped
         step = jnp.where(jump, centre - trial, step)
         moved = _Search(trial, value, root, step, arrived & ~jump, search.jumped | jump, search.iteration)
         stayed = search._replace(step=search.step / 4, done=stuck)
@@ -140,31 +144,3 @@ def locate(target: Target, frame: Frame, exact: Array) -> tuple[Frame, Array]:
     offset, spread = jnp.where(stale, 0.0, frame.offset), jnp.where(stale, identity(size), frame.spread)
     mode = search.point + search.done * search.step
     return frame._replace(mode=mode, root=search.root, offset=offset, spread=spread), search.value
-
-
-def learn(frame: Frame, mean: Array, covariance: Array, draws: Array, rise: Array) -> Frame:
-    """Blend in the moments of x, from `draws` effective draws whose mean log-density is `rise` above the mode's.
-
-    If they are clearly higher, the mode is a minor one. The centre then goes all the way, and `locate` will follow it.
-    """
-    size = len(mean)
-    share = draws / (draws + size * max(size, 2))  # a covariance has about size² entries to get wrong
-    blended = (1 - share) * identity(size) + share * (covariance + (1 - share) * mean[:, None] * mean)
-    spread = store(product(frame.spread, factor(blended, floor=0.2)[0]))
-    usable = store(jnp.isfinite(total(total(spread))))
-    return frame._replace(
-        offset=jnp.where(
-            usable, frame.offset + jnp.where(rise > _HIGHER, 1.0, share) * transform(frame.spread, mean), 0.0
-        ),
-        spread=jnp.where(usable, spread, identity(size)),
-    )
-
-
-def with_moments(frame: Frame, mean: Array, covariance: Array) -> Frame:
-    """Take on the moments of the effects themselves. The covariance at the mode is added, to be on the wide side."""
-    unit = jnp.broadcast_to(identity(len(mean)), frame.root.shape)
-    inverse = store(solve(frame.root, unit))
-    spread = factor(product(store(product(inverse, covariance)), transpose(inverse)) + unit, floor=1.0)[0]
-    usable = store(jnp.isfinite(total(total(spread))))
-    offset = jnp.where(usable, transform(inverse, mean - frame.mode), 0.0)
-    return frame._replace(offset=offset, spread=jnp.where(usable, spread, unit))

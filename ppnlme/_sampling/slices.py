@@ -9,7 +9,6 @@ The tops are kept as the frame's *spine*. It starts the next searches, and turns
 of the ridge: one that lay within a slice would be missed.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,9 +17,8 @@ from jax import Array, lax
 
 from ppnlme._lanes import identity, log, log_determinant, multiplied, store, total, transform, transpose
 from ppnlme._program import Target
-from ppnlme._sampling.frame import KNOTS, Frame, with_moments
+from ppnlme._sampling.frame import KNOTS, Frame, longest_axis
 from ppnlme._sampling.importance import hashed
-from ppnlme._sampling.mixture import longest_axis
 from ppnlme._sampling.newton import climb
 
 PAIRS = 5  # of draws in a slice
@@ -106,24 +104,6 @@ def draw(line: Slicing, slices: Slices, pair: Array) -> tuple[Array, Array]:
     cells = _kronecker(len(line.normal) - 1)[:, None, None] * (slices.numbers * PAIRS + pair) + line.shifts[1:]
     x, density = logistic(cells - jnp.floor(cells))
     return x, store(slices.log_weights - log(multiplied(density)))
-
-
-def learn(frame: Frame, tops: Array, outline: Array, spine: Array) -> Frame:
-    """Keep the spine, and the moments of the ridge's *outline*: its tops, weighted by the root of their mass.
-
-    For a normal ridge that only doubles the variance. But a minor arm counts for more, also when the slices have
-    straddled its peak. Otherwise the next ones would not reach it, and it would be lost for good.
-    """
-    weights = store(jnp.exp(outline - outline.max(axis=0)))
-    weights = store(weights / _over_lanes(weights))
-    mean = store(_over_lanes(jnp.where(weights > 0, weights * tops, 0.0)))
-    off = store(jnp.where(weights > 0, jnp.sqrt(weights) * (tops - mean[:, None]), 0.0))
-    return with_moments(frame, mean, store(_over_lanes(off[:, None] * off)) / 2)._replace(spine=spine)
-
-
-def _over_lanes(array: Array) -> Array:
-    """The sum, written out. XLA hands a long reduction to a library whose threads cost a third of the whole E step."""
-    return functools.reduce(lax.add, jnp.unstack(array, axis=-2))
 
 
 def turned(axes: Array, normal: Array) -> tuple[Array, Array]:

@@ -68,7 +68,7 @@ def test_markov_kernels_draw_from_the_conditional_distribution(kernel):
     for _ in range(45):
         evaluation = likelihood.accept(likelihood.evaluate(point, 4))
         frame = Frame(*(x[0] for x in evaluation.frames[:4]), None)
-        u, b = np.asarray(frame.position(evaluation.chains.x[0]))[:, batch.slots]
+        u, b = np.asarray(frame.position(evaluation.lesson.chains.x[0]))[:, batch.slots]
         found.append(np.stack([x.mean(axis=1) for x in moments(u, b)], axis=1))
         scores.append(likelihood.by_subject(evaluation).score)
     for values, expected in ((found, quadrature()[2]), (scores, quadrature()[1])):

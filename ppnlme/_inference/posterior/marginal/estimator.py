@@ -35,7 +35,7 @@ def start_at(fit: Fit, point: np.ndarray, rng: np.random.Generator) -> Start:
     likelihood.contested = np.nan  # the mixture is the surer way to find every arm of a ridge
     for _ in range(_LEARNING_STEPS):
         likelihood.start(point, THOROUGH + 1)
-    frames = jax.device_get(likelihood.frames)
+    frames = likelihood.frames
     mean = frames.mode + np.einsum("cijs,cjs->cis", frames.root, frames.offset)
     if not frames.mode.size:
         return Start(frames.mode, frames.root, mean, mean)

@@ -2,8 +2,9 @@
 
 from ppnlme._lanes import lanes
 from ppnlme._lanes.callbacks import with_errors_as_nan
+from ppnlme._lanes.elementary import log, power
 from ppnlme._lanes.interpreter import run, suits_numpy
-from ppnlme._lanes.lanes import in_one_loop, log, store
+from ppnlme._lanes.lanes import in_one_loop, store
 from ppnlme._lanes.linalg import (
     diagonal,
     factor,
@@ -38,6 +39,7 @@ __all__ = [
     "log",
     "log_determinant",
     "multiplied",
+    "power",
     "product",
     "rows",
     "run",

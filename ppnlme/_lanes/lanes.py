@@ -14,7 +14,6 @@ results, but leaves the mapping to `vmap`.
 import functools
 import itertools
 import math
-import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -25,6 +24,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from ppnlme._lanes.elementary import VECTORISED, replaced
 from ppnlme._lanes.staging import apply, scan_counts
 
 ELEMENTWISE = frozenset(
@@ -117,9 +117,10 @@ def _step(equation: Any, operands: list[Array], linear: list[bool]) -> list[Arra
     name, params = equation.primitive.name, equation.params
     doubles = all(operand.dtype == jnp.float64 for operand in operands)
     if name in ELEMENTWISE or name in ("add_any", "select_n"):
-        operands = list(jnp.broadcast_arrays(*operands))
-        if doubles and name in _VECTORISED:
-            return [_VECTORISED[name](*operands)]
+        shape = np.broadcast_shapes(*(x.shape for x in operands))
+        operands = [_spread(x, shape) for x in operands]
+        if doubles and name in VECTORISED:
+            return [VECTORISED[name](*operands)]
         (result,) = apply(equation, *operands)
         return [_keep_zero(result, operands, linear) if name in ("mul", "div") else result]
     if name == "broadcast_in_dim":
@@ -179,14 +180,22 @@ def _pad(array: Array, fill: Array, widths: Sequence[tuple[int, int, int]]) -> A
 
 
 def _keep_zero(product: Array, factors: Sequence[Array], linear: Sequence[bool]) -> Array:
-    return jnp.where(factors[linear.index(True)] == 0, jnp.zeros_like(product), product) if any(linear) else product
+    if not any(linear):
+        return product
+    cotangent = _spread(factors[linear.index(True)], product.shape)
+    return replaced(lax.eq(cotangent, np.zeros((), cotangent.dtype)), 0, product)
+
+
+def _spread(array: Any, shape: tuple[int, ...]) -> Array:
+    """`jax.numpy.broadcast_to`, which is slow to trace."""
+    return lax.broadcast_in_dim(array, shape, range(len(shape) - np.ndim(array), len(shape)))
 
 
 def _sum(array: Array, axes: Sequence[int]) -> Array:
     for axis in sorted(axes, reverse=True):
         if 0 < array.shape[axis] <= _LONGEST_WRITTEN_SUM:
             terms = [lax.index_in_dim(array, index, axis, keepdims=False) for index in range(array.shape[axis])]
-            array = functools.reduce(operator.add, terms)
+            array = functools.reduce(lax.add, terms)
         else:
             array = array.sum(axis, dtype=array.dtype)
     return array
@@ -222,33 +231,3 @@ def _mapped(function: Callable[..., list[Array]], operands: Sequence[Array]) -> 
 
 def _empty(array: Array) -> Array:
     return jnp.zeros((*array.shape[:-2], *(n for n in array.shape[-2:] if n > 1)), array.dtype)
-
-
-def log(x: Array) -> Array:
-    """The logarithm of a float64, to rounding error, from operations that vectorise: XLA calls libm per element."""
-    # x = 2^exponent · m with m in [√½, √2), and log m = 2 artanh((m − 1) / (m + 1)).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - int(np.float64(math.sqrt(0.5)).view(np.int64))) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    square, series = ratio * ratio, 2 / 21
-    for power in range(19, 0, -2):
-        series = series * square + 2 / power  # type: ignore[assignment]
-    regular = exponent.astype(jnp.int32) * math.log(2) + ratio * series
-    return lax.select((x > 0) & (x < np.inf), regular, jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan)))
-
-
-def _log1p(x: Array) -> Array:
-    # Kahan's correction cancels the rounding of 1 + x, which XLA's algebra would otherwise simplify away.
-    rounded = lax.optimization_barrier(1 + x)
-    return jnp.where((rounded == 1) | (x == np.inf), x, log(rounded) * (x / (rounded - 1)))
-
-
-def _pow(x: Array, y: Array) -> Array:
-    """C's `pow`, but -0.0 counts as 0.0, and a negative number to any power that is not whole is NaN."""
-    size = jnp.where((y == 0) | (x == 1), 1.0, jnp.exp(y * log(jnp.abs(x))))
-    sign = jnp.where(y != jnp.floor(y), np.nan, 1 - 2 * (y - 2 * jnp.floor(y / 2)))
-    return jnp.where(x < 0, sign * size, size)
-
-
-_VECTORISED: dict[str, Callable[..., Array]] = {"log": log, "log1p": _log1p, "pow": _pow}

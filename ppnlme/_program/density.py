@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from ppnlme._errors import ModelError
-from ppnlme._lanes import Staged, apply, digest_of, lanes, trace, with_errors_as_nan
+from ppnlme._lanes import Staged, apply, digest_of, lanes, power, trace, with_errors_as_nan
 from ppnlme._program.parameters import Holding
 
 _CONSTANT, _POPULATION, _SUBJECT = range(3)
@@ -125,7 +125,9 @@ class Split(Whole):
     def _run(self, equations: Sequence[Any], variables: Sequence[Any], values: Sequence[Array]) -> dict[Any, Array]:
         known = dict(zip([*self.closed.jaxpr.constvars, *variables], [*self.closed.consts, *values], strict=True))
         for equation in equations:
-            results = apply(equation, *(_read(known, v) for v in equation.invars))
+            operands = [_read(known, v) for v in equation.invars]
+            is_power = equation.primitive.name == "pow" and all(v.aval.dtype == jnp.float64 for v in equation.invars)
+            results = [power(*map(jnp.asarray, operands))] if is_power else apply(equation, *operands)
             known.update(zip(equation.outvars, results, strict=True))
         return known
 
@@ -197,16 +199,25 @@ class Density:
     def splits(self) -> list[Whole]:
         return [(Split if self.fast else Whole)(jaxpr, self.constrain) for jaxpr in self.joint.jaxprs]
 
-    def at(self, point: Array, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
-        """A function from the number of a chunk to its `Target`, at one point of the unconstrained coordinates."""
+    @functools.cached_property
+    def _shared(self) -> Callable[[Array], Any]:
+        """From a point to the Jacobian of each shape's shared values, and those values. It is traced only once."""
         size = max(split.size for split in self.splits)
 
         def share(point: Array) -> tuple[Array, list[Any]]:
             shared = [split.share(point) for split in self.splits]
             return jnp.stack([_stack([x.ravel() for x in smooth], size, ()) for smooth, _ in shared]), shared
 
-        jacobians, shared = _jacobian(share, point, len(point) if self.coordinates is None else self.coordinates)
-        jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, 0.0)
+        def with_jacobians(point: Array) -> tuple[Array, list[Any]]:
+            jacobians, shared = _jacobian(share, point, len(point) if self.coordinates is None else self.coordinates)
+            return jnp.where(jnp.isfinite(jacobians), jacobians, 0.0), shared
+
+        return jax.jit(with_jacobians, inline=True)
+
+    def at(self, point: Array, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
+        """A function from the number of a chunk to its `Target`, at one point of the unconstrained coordinates."""
+        jacobians, shared = self._shared(point)
+        size = jacobians.shape[1]
         counts = [len(jax.tree.leaves(group)[0]) // chunk_size for group in groups]
         firsts = [sum(counts[:index]) for index in range(len(counts))]
 

@@ -150,7 +150,7 @@ def test_value_and_gradient_are_those_of_the_closed_form(name):
 @pytest.mark.parametrize(
     ("part", "wrong", "offset"),
     [
-        ("_VECTORISED", {"log": lambda x: jnp.log(x.astype(jnp.float32)).astype(float)}, 1e-30),
+        ("VECTORISED", {"log": lambda x: jnp.log(x.astype(jnp.float32)).astype(float)}, 1e-30),
         ("_sum", lambda array, axes: array.mean(tuple(axes)), 2e-30),
         ("ELEMENTWISE", None, 3e-30),
         (

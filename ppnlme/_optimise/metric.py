@@ -8,7 +8,7 @@ intercept and a slope whose correlation is within 1e-14 of −1 are as easy as t
 
 import numpy as np
 
-from ppnlme._optimise.objective import Evaluation, Objective, steadied
+from ppnlme._optimise.objective import THOROUGH, Evaluation, Objective, effort_to, steadied
 
 _ROUNDING = 1e-13  # a singular value this far below the largest is no longer told from 0
 _SILENT = 1e-150  # its square is still a number
@@ -18,6 +18,7 @@ _UNSEEN = 0.02  # is added to an outer product, so that a direction which no ter
 _BLUR = 3.0
 _PROBE = 1.5  # standard errors: far enough for the change of the gradient to stand out from its noise
 _LONGEST_PROBE = 0.6  # in units, so that the sampler still fits
+_PROBE_SAVING = 2  # levels of effort, at most: one evaluation can make its noise seem much smaller than it is
 _FLATTEST = 0.15  # a probe cannot tell less curvature than this from none
 _LEAST_CURVATURE = 1e-6  # so that one measurement lengthens an axis at most a thousandfold
 _POWELL = 0.2  # the least share of the expected curvature that one secant may leave (Powell 1978)
@@ -158,11 +159,13 @@ def probed(
     move = direction * np.copysign(
         min(_PROBE, _LONGEST_PROBE / np.max(np.abs(direction) / units)), at.gradient @ direction
     )
-    there, step = objective.evaluate(at.point + move, at.effort), on_axes(move, axes)
+    length = float(np.linalg.norm(step := on_axes(move, axes)))
+    enough = effort_to(noise_level(at, axes), at.effort, length / _DIFFERENCE_PER_NOISE)
+    there = objective.evaluate(at.point + move, min(max(enough, THOROUGH, at.effort - _PROBE_SAVING), at.effort))
     if not there.finite:
         return axes
     there = steadied(there, at, axes)
-    length, noise = float(np.linalg.norm(step)), noise_level(at, axes) ** 2 + noise_level(there, axes) ** 2
+    noise = noise_level(at, axes) ** 2 + noise_level(there, axes) ** 2
     unit, change = step / length, (at.gradient - there.gradient) @ axes / length
     across = (change - unit * (change @ unit)) * length**2 / (length**2 + _DOUBT_ALONG * noise)
     # What the other directions can make up for does not hold a climb back. BFGS would count it as curvature.

@@ -13,6 +13,7 @@ from ppnlme._program import Target
 _STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
 _WIDEST, _LONGEST_STEP = 1.5, 1.5  # in coordinates, where the random effects' own distribution has width 1
 _ARRIVED = 0.5  # the squared length of a Newton step, in SDs, that needs no check
+_FEW = 3  # steps, which every search gets
 _NEGLIGIBLE = 7.0  # a slice whose top is this far below the highest is not worth another step
 
 
@@ -27,8 +28,11 @@ class Top(NamedTuple):
     promise: Array  # the squared length of that step, in SDs
 
 
-def climb(target: Target, points: Array, axes: Array, subjects: int, limit: Array | int) -> Top:
-    """Newton's method from each of `points`. It leaves a last step that is short enough to take on trust."""
+def climb(target: Target, points: Array, axes: Array, subjects: int, limit: Array | int, left: float = 0.0) -> Top:
+    """Newton's method from each of `points`. It leaves a last step that is short enough to take on trust.
+
+    After a few steps it stops if no more than the share `left` of the searches are still on their way.
+    """
     size, count, searches = axes.shape
     places = np.arange(1 + count)  # of the stencil: the trial point, and a step along each axis
 
@@ -58,7 +62,8 @@ def climb(target: Target, points: Array, axes: Array, subjects: int, limit: Arra
     def unfinished(state: tuple[Top, Array]) -> Array:
         value, promise = (x.reshape(-1, subjects) for x in (state[0].value, state[0].promise))
         matters = value + promise > value.max(axis=0) - _NEGLIGIBLE
-        return ((state[1] == 0) | jnp.any(matters & (promise > _ARRIVED))) & (state[1] < limit)
+        going = jnp.count_nonzero(matters & (promise > _ARRIVED))
+        return ((state[1] == 0) | (going > left * searches * (state[1] >= _FEW))) & (state[1] < limit)
 
     none = jnp.zeros(searches)
     first = Top(points, none - jnp.inf, axes, none, jnp.zeros_like(points), none)

@@ -26,6 +26,7 @@ PAIRS = 5  # of draws in a slice
 _ALONG, _ACROSS = 0.8, 0.7
 _SHORT = 0.3  # an SD in coordinates; a shorter ridge moves with its mode when the parameters do
 _STEPS = 12  # of Newton's method; from a spine it takes two to five
+_STRAGGLERS = 0.02  # of the slices; to wait for these doubles the steps, and made no score more precise
 _FAINT = 8.0  # in log-density; a slice this far below the highest may have left the ridge, and is no knot
 _FOUND = 1.0  # the squared length, in SDs, of the Newton step that a knot may have left
 _APART = 1e-9  # knots that are closer are one and the same
@@ -83,7 +84,7 @@ def cut(target: Target, line: Slicing, block: Array, blocks: Array) -> Slices:
     numbers = block + blocks * np.tile(np.arange(KNOTS, dtype=np.uint32), 2)[:, None]
     distances, density = logistic((numbers + line.shifts[0]) / (blocks * KNOTS))
     starts = store(_on_spine(line, store(total(line.normal * line.centre) + line.width * distances)))
-    top = climb(target, starts.reshape(size, -1), jnp.tile(line.across, lanes), subjects, _STEPS)
+    top = climb(target, starts.reshape(size, -1), jnp.tile(line.across, lanes), subjects, _STEPS, _STRAGGLERS)
     tops, axes, value, log_volume, promise = (
         store(x.reshape(*x.shape[:-1], lanes, subjects))
         for x in (top.point + top.step, top.axes, top.value, top.log_volume, top.promise)

@@ -71,8 +71,8 @@ class Replicator:
 
     @double_precision()
     def prepare(self) -> Task:
-        program = self.fit.basis.program
-        frames, levels = self.fit.basis.frames(), covariate_levels(program) if isinstance(self.scheme, Case) else {}
+        program, frames = self.fit.basis.program, self.fit.basis.frames()
+        levels = covariate_levels(program, self.fit.basis.anchor.scores) if isinstance(self.scheme, Case) else {}
         # Compile on this thread, once, what all threads would otherwise compile side by side.
         rng = np.random.default_rng(0)
         likelihood_of_sample(self.fit, self.scheme(program, rng), frames, rng)[0].compile(

@@ -25,7 +25,7 @@ class Case:
         return Sample(subjects=self.subjects(rng))
 
 
-def covariate_levels(program: Program) -> dict[str, np.ndarray]:
+def covariate_levels(program: Program, marginal_scores: np.ndarray) -> dict[str, np.ndarray]:
     """For each level of a categorical input that a resample could miss, the subjects that have it on some row.
 
     A program may make levels of its own, as with `AGE > 65`. They show as parameters that only some subjects inform.
@@ -42,6 +42,8 @@ def covariate_levels(program: Program) -> dict[str, np.ndarray]:
                 np.bincount(table.subject_index, values == values[row]) > 0
             )
     levels = {name: subjects for name, subjects in levels.items() if not subjects.all()}
+    if marginal_scores.all():  # every subject informs every parameter
+        return levels
     scores = _complete_scores(program)
     for owner, informs in zip(program.parameters.owners, scores.T != 0, strict=True):
         name = program.parameters.layout.names[owner]

@@ -13,6 +13,7 @@ from ppnlme._program import Target
 _STENCIL = 0.5  # for differences of the force, in SDs: wide enough to pass over a kink
 _WIDEST, _LONGEST_STEP = 1.5, 1.5  # in coordinates, where the random effects' own distribution has width 1
 _ARRIVED = 0.5  # the squared length of a Newton step, in SDs, that needs no check
+_FAR = 1000.0  # likewise, of a step that is always waited for: on a thin ridge, draws from there would all miss it
 _FEW = 3  # steps, which every search gets
 _NEGLIGIBLE = 7.0  # a slice whose top is this far below the highest is not worth another step
 
@@ -62,8 +63,8 @@ def climb(target: Target, points: Array, axes: Array, subjects: int, limit: Arra
     def unfinished(state: tuple[Top, Array]) -> Array:
         value, promise = (x.reshape(-1, subjects) for x in (state[0].value, state[0].promise))
         matters = value + promise > value.max(axis=0) - _NEGLIGIBLE
-        going = jnp.count_nonzero(matters & (promise > _ARRIVED))
-        return ((state[1] == 0) | (going > left * searches * (state[1] >= _FEW))) & (state[1] < limit)
+        going, far = jnp.count_nonzero(matters & (promise > _ARRIVED)), jnp.any(matters & (promise > _FAR))
+        return ((state[1] == 0) | far | (going > left * searches * (state[1] >= _FEW))) & (state[1] < limit)
 
     none = jnp.zeros(searches)
     first = Top(points, none - jnp.inf, axes, none, jnp.zeros_like(points), none)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from ppnlme._lanes import lanes, trace
+from ppnlme._lanes import lanes, power, trace
 from ppnlme._runtime import compiled
 
 EDGES = np.array(
@@ -54,6 +54,23 @@ def test_powers_are_right_to_rounding():
     with np.errstate(all="ignore"):
         expected = np.where((x < 0) & ~(y % 1 == 0), np.nan, x**y)
     np.testing.assert_allclose(in_lanes(jnp.power, x, y)[0], expected, rtol=2e-13, atol=0)
+
+
+@pytest.mark.parametrize("wrt", [0, 1])
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_a_power_that_shares_its_logarithm_has_jaxs_own_derivatives(derivative, wrt):
+    x, y = np.meshgrid([0.0, 1.0, -1.0, -2.5, 0.3, 500.0, 1e-60, 1e60], [0.0, 1.0, 2.0, 3.0, 0.5, 2.7, -1.0, -0.4])
+    found, expected = (in_lanes(derivative(f, wrt), x, y)[0] for f in (power, lax.pow))
+    finite = np.isfinite(expected)
+    assert finite.mean() > 0.6
+    np.testing.assert_array_equal(np.isfinite(found), finite)
+    np.testing.assert_allclose(found[finite], expected[finite], rtol=2e-13, atol=0)
+
+
+def test_a_power_broadcasts_a_scalar_either_way():
+    x = np.array([0.0, 2.0, 3.0])
+    by_exponent, by_base = jax.grad(lambda y: power(x, y).sum())(2.0), jax.grad(lambda b: power(b, x).sum())(2.0)
+    np.testing.assert_allclose([by_exponent, by_base], [4 * np.log(2) + 9 * np.log(3), 4 + 12], rtol=1e-6)
 
 
 def test_what_a_mask_hides_does_not_reach_the_gradient():

@@ -60,7 +60,8 @@ class Lesson:
         if self.findings is None or not frames.mode.size:
             return frames, chains
         rows, ends = np.asarray(self.findings), np.cumsum([0, *map(math.prod, shapes)]).tolist()
-        parts = [rows[:, a:b].reshape(len(rows), *x, -1) for a, b, x in zip(ends, ends[1:], shapes, strict=False)]
+        places = zip(ends, ends[1:], shapes, strict=False)
+        parts: list[Any] = [rows[:, first:stop].reshape(len(rows), *shape, -1) for first, stop, shape in places]
         frames = Frame._make([*parts[:4], frames.mixture, frames.spine])
         if self.only_follow:
             return frames, chains

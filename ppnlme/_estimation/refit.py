@@ -91,7 +91,8 @@ class Refitter:
         Where the slots hold `subjects` of the fit's own data, their scores are known, and the first step is free.
         """
         maximum, settings, frames = self.anchor.maximum, self.settings, likelihood.frames
-        if settings.is_unbiased(0):  # as the fit has measured, on fresh frames and however many controls there are
+        # The fit has measured this, however many controls there are. What so few draws teach saves little noise.
+        if settings.is_unbiased(0):
             likelihood.least_effort, likelihood.learns_cheaply = 0, False
         elif likelihood.kernel == "importance" and self._keeps_the_mixture:
             likelihood.always_mixes, settings = True, replace(settings, errors=(np.inf,))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
@@ -49,7 +50,8 @@ def _pow(x: Array, y: Array, logarithm: Array) -> Array:
     size = replaced(lax.bitwise_or(lax.eq(y, 0.0), lax.eq(x, 1.0)), 1.0, lax.exp(lax.mul(y, logarithm)))
     odd = lax.sub(y, lax.mul(lax.floor(lax.mul(y, 0.5)), 2.0))
     sign = replaced(lax.ne(y, lax.floor(y)), np.nan, lax.sub(1.0, lax.mul(odd, 2.0)))
-    return lax.select(lax.broadcast_in_dim(lax.lt(x, 0.0), size.shape, range(x.ndim)), lax.mul(sign, size), size)
+    negative = lax.broadcast_in_dim(lax.lt(x, 0.0), size.shape, range(x.ndim))
+    return lax.select(negative, lax.mul(sign, size), size)
 
 
 @jax.custom_jvp
@@ -60,13 +62,14 @@ def power(x: Array, y: Array) -> Array:
 
 @functools.partial(power.defjvp, symbolic_zeros=True)
 def _power_and_tangent(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    (x, y), logarithm, terms = primals, lax.log(lax.abs(primals[0])), []
-    value, where = _pow(x, y, logarithm), jax.numpy.where
+    x, y = map(jnp.asarray, primals)
+    logarithm = lax.log(lax.abs(x))
+    value, terms = _pow(x, y, logarithm), []
     if not isinstance(tangents[0], SymbolicZero):
-        at_zero = where(y == 1, 1.0, where(y > 1, 0.0, y * np.inf))
-        terms.append(tangents[0] * where(y == 0, 0.0, where(x == 0, at_zero, y * value / x)))
+        at_zero = jnp.where(y == 1, 1.0, jnp.where(y > 1, 0.0, y * np.inf))
+        terms.append(tangents[0] * jnp.where(y == 0, 0.0, jnp.where(x == 0, at_zero, y * value / x)))
     if not isinstance(tangents[1], SymbolicZero):
-        terms.append(tangents[1] * (value * where(x > 0, logarithm, where(x == 0, 0.0, np.nan))))
+        terms.append(tangents[1] * (value * jnp.where(x > 0, logarithm, jnp.where(x == 0, 0.0, np.nan))))
     return value, functools.reduce(lax.add, terms)
 
 

@@ -127,7 +127,7 @@ class Split(Whole):
         for equation in equations:
             operands = [_read(known, v) for v in equation.invars]
             is_power = equation.primitive.name == "pow" and all(v.aval.dtype == jnp.float64 for v in equation.invars)
-            results = [power(*map(jnp.asarray, operands))] if is_power else apply(equation, *operands)
+            results = [power(*operands)] if is_power else apply(equation, *operands)
             known.update(zip(equation.outvars, results, strict=True))
         return known
 

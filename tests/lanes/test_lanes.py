@@ -61,6 +61,7 @@ def test_powers_are_right_to_rounding():
 def test_a_power_that_shares_its_logarithm_has_jaxs_own_derivatives(derivative, wrt):
     x, y = np.meshgrid([0.0, 1.0, -1.0, -2.5, 0.3, 500.0, 1e-60, 1e60], [0.0, 1.0, 2.0, 3.0, 0.5, 2.7, -1.0, -0.4])
     found, expected = (in_lanes(derivative(f, wrt), x, y)[0] for f in (power, lax.pow))
+    expected = np.where((y == 0) & (wrt == 0), 0.0, expected)  # JAX has NaN at 0⁰
     finite = np.isfinite(expected)
     assert finite.mean() > 0.6
     np.testing.assert_array_equal(np.isfinite(found), finite)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import deterministic, factor, handlers, param, plate, sample
 from numpyro.contrib.control_flow import scan
@@ -314,3 +315,13 @@ def test_each_of_many_draws_keeps_its_place_though_they_are_inspected_in_pieces(
     found = program.inspect(program.parameters.starts, z, "residuals")["residuals"]["y"]
     slopes = z[:, data.ID.factorize()[0], 0]
     np.testing.assert_allclose(found, (data.y.to_numpy() - slopes * data.t.to_numpy()) / 2)
+
+
+def test_powers_of_numbers_data_and_parameters_keep_the_fast_path():
+    def model(dose, y=None):
+        base, z = param("base", 1.5), sample("z", dist.Normal())
+        sample("y", dist.Normal(10.0**z + dose**base + base**dose + (1 + z**2) ** 0.7 + 2**base), obs=y)
+
+    program = build(model, pd.DataFrame({"ID": [1, 1, 2, 2], "dose": [0.0, 2, 0, 3], "y": [4.0, 9, 5, 12]}))
+    assert program.density.fast
+    check_gradients(program)

@@ -73,9 +73,11 @@ def estimate(
 
     def refined(rough: Optimum, settings: Settings) -> tuple[Summit, Likelihood]:
         degenerate = kernel != "importance" and weights_degenerate(importance, rough.point)
-        chosen = kernel if kernel != "auto" else MARKOV_KERNEL if degenerate else "importance"
         if importance.may_slice:
             importance.contest(importance.start(rough.point, contest.MOST_EFFORT))
+        if degenerate and kernel == "auto" and importance.frames.spine is not None:
+            degenerate = weights_degenerate(importance, rough.point)  # slices follow a ridge on which chains stall
+        chosen = kernel if kernel != "auto" else MARKOV_KERNEL if degenerate else "importance"
         sampler = importance if chosen == "importance" else importance.with_kernel(chosen)
         return refine(importance, sampler, sampler if degenerate else importance, rough, settings), sampler
 

@@ -111,6 +111,15 @@ def test_a_fit_and_its_replicates_reach_a_residual_error_of_zero():
 
 
 @pytest.mark.slow
+def test_auto_takes_slices_and_no_chains_where_a_ridge_is_too_thin_for_the_mixture():
+    fit = ppnlme.fit(ridge, table(), fixed={"sigma": 1e-3}, progress=False)
+    y, shift = table()["y"].to_numpy(), fit.estimates["shift"].item()
+    assert fit.converged and fit.settings["kernel"] == "importance"
+    assert abs(shift - maximum(y)[0]) < 0.1 * fit.summary().loc["shift", "se"]
+    assert fit.log_likelihood == pytest.approx(exact(y, shift, 1e-3)[0].sum(), abs=0.2)
+
+
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_spines_and_so_its_replicates(tmp_path):
     thin_fit().save(tmp_path / "fit.nc")
     loaded = ppnlme.load(tmp_path / "fit.nc", model=ridge)

@@ -38,6 +38,11 @@ def replaced(condition: Array, value: float, array: Array) -> Array:
     return lax.select(condition, lax.full_like(array, value), array)
 
 
+def broadcast(array: Any, shape: tuple[int, ...]) -> Array:
+    """`jax.numpy.broadcast_to`, which is slow to trace."""
+    return lax.broadcast_in_dim(array, shape, range(len(shape) - np.ndim(array), len(shape)))
+
+
 def _log1p(x: Array) -> Array:
     # Kahan's correction cancels the rounding of 1 + x, which XLA's algebra would otherwise simplify away.
     rounded = lax.optimization_barrier(lax.add(x, 1.0))
@@ -50,8 +55,7 @@ def _pow(x: Array, y: Array, logarithm: Array) -> Array:
     size = replaced(lax.bitwise_or(lax.eq(y, 0.0), lax.eq(x, 1.0)), 1.0, lax.exp(lax.mul(y, logarithm)))
     odd = lax.sub(y, lax.mul(lax.floor(lax.mul(y, 0.5)), 2.0))
     sign = replaced(lax.ne(y, lax.floor(y)), np.nan, lax.sub(1.0, lax.mul(odd, 2.0)))
-    negative = lax.broadcast_in_dim(lax.lt(x, 0.0), size.shape, range(x.ndim))
-    return lax.select(negative, lax.mul(sign, size), size)
+    return lax.select(broadcast(lax.lt(x, 0.0), size.shape), lax.mul(sign, size), size)
 
 
 @jax.custom_jvp

@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from ppnlme._lanes.elementary import VECTORISED, replaced
+from ppnlme._lanes.elementary import VECTORISED, broadcast, replaced
 from ppnlme._lanes.staging import apply, scan_counts
 
 ELEMENTWISE = frozenset(
@@ -118,7 +118,7 @@ def _step(equation: Any, operands: list[Array], linear: list[bool]) -> list[Arra
     doubles = all(operand.dtype == jnp.float64 for operand in operands)
     if name in ELEMENTWISE or name in ("add_any", "select_n"):
         shape = np.broadcast_shapes(*(x.shape for x in operands))
-        operands = [_spread(x, shape) for x in operands]
+        operands = [broadcast(x, shape) for x in operands]
         if doubles and name in VECTORISED:
             return [VECTORISED[name](*operands)]
         (result,) = apply(equation, *operands)
@@ -182,13 +182,8 @@ def _pad(array: Array, fill: Array, widths: Sequence[tuple[int, int, int]]) -> A
 def _keep_zero(product: Array, factors: Sequence[Array], linear: Sequence[bool]) -> Array:
     if not any(linear):
         return product
-    cotangent = _spread(factors[linear.index(True)], product.shape)
+    cotangent = broadcast(factors[linear.index(True)], product.shape)
     return replaced(lax.eq(cotangent, np.zeros((), cotangent.dtype)), 0, product)
-
-
-def _spread(array: Any, shape: tuple[int, ...]) -> Array:
-    """`jax.numpy.broadcast_to`, which is slow to trace."""
-    return lax.broadcast_in_dim(array, shape, range(len(shape) - np.ndim(array), len(shape)))
 
 
 def _sum(array: Array, axes: Sequence[int]) -> Array:

@@ -1,7 +1,7 @@
 """What the draws of one E step teach the next: where a frame lies, how wide it is, and its mixture or spine.
 
 This is NumPy, on arrays over (chunks, subjects, ...). It takes a fraction of a millisecond, is needed only for a step
-that is accepted, and would be a fifth of the compilation of every model.
+that is accepted, and would be an eighth of the compilation of a small model.
 """
 
 import math

@@ -67,7 +67,7 @@ def _entry(name: str | None) -> Path | None:
     """Entries lie beside JAX's, so that whoever moves, empties or turns off that cache does the same to them."""
     settings = jax.config.values
     folder = settings[_FOLDER] if settings["jax_enable_compilation_cache"] and jax.default_backend() == "cpu" else None
-    if not name or not folder or "://" in folder or _source() != _SOURCE:  # else other code is on disk than is running
+    if not name or not folder or "://" in folder or _stamps() != _STAMPS:  # else other code is on disk than is running
         return None
     chosen = sorted((key, str(x)) for key, x in settings.items() if "cache" not in key and "log" not in key)
     versions = [getattr(sys.modules.get(library), "__version__", None) for library in _LIBRARIES]
@@ -75,12 +75,15 @@ def _entry(name: str | None) -> Path | None:
     return Path(folder, _OURS, hashlib.sha256(repr(key).encode()).hexdigest())
 
 
-def _source() -> str:
-    files = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest() if files else uuid.uuid4().hex
+def _stamps() -> dict[str, tuple[int, int]]:
+    """For each source file, its size and when it was last changed."""
+    walk = os.walk(Path(__file__).parent)
+    files = sorted(os.path.join(folder, name) for folder, _, names in walk for name in names if name.endswith(".py"))
+    return {file: (status.st_size, status.st_mtime_ns) for file in files for status in [os.stat(file)]}
 
 
-_SOURCE = _source()
+_STAMPS = _stamps()
+_SOURCE = hashlib.sha256(b"".join(Path(x).read_bytes() for x in _STAMPS)).hexdigest() if _STAMPS else uuid.uuid4().hex
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 again, for a sixth of the time."""
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,3 +17,14 @@ def without_collecting() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+@contextmanager
+def for_good() -> Iterator[None]:
+    """For an import. What it makes goes straight to the oldest generation, and is spared a search in each younger one."""
+    with without_collecting():
+        modules = len(sys.modules)
+        yield
+        if len(sys.modules) > modules and not gc.get_freeze_count():  # what the user has frozen stays so
+            gc.freeze()
+            gc.unfreeze()

@@ -9,7 +9,7 @@ import dataclasses
 import gc
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -52,12 +52,12 @@ def busy(doing: str) -> Iterator[None]:
 class Compiled:
     """`jax.jit`, where the first `static` arguments choose the code, by equality."""
 
-    def __init__(self, function: Callable[..., Any], static: int, options: Mapping[str, Any]) -> None:
-        self.jitted = jax.jit(function, static_argnums=range(static), compiler_options=dict(options))
+    def __init__(self, function: Callable[..., Any], static: int, options: Callable[..., dict[str, Any]]) -> None:
+        self.jitted, self._options = jax.jit(function, static_argnums=range(static)), options
         self._static, self._ready, self._lock = static, dict[Any, Any](), threading.RLock()
         # Only a function that a module defines is known by its name, and from the source.
         is_named = function.__module__.startswith("ppnlme.") and function.__qualname__.isidentifier()
-        self._name = (function.__module__, function.__qualname__, sorted(options.items())) if is_named else None
+        self._name = (function.__module__, function.__qualname__) if is_named else None
         for name, module in list(sys.modules.items()):
             if name.startswith(("ppnlme._", "ppnlme.pk.")):
                 _AS_IMPORTED[name] = _globals(module) | _AS_IMPORTED.get(name, {})
@@ -85,7 +85,8 @@ class Compiled:
 
     def _first_call(self, key: tuple[Any, ...], dynamic: tuple[Any, ...]) -> tuple[Any, Any]:
         """The compiled code and its result."""
-        name = lasting(key[0], repr((self._name, key[1:]))) if self._name else None
+        options = self._options(*key[0], *dynamic)
+        name = lasting(key[0], repr((self._name, options, key[1:]))) if self._name else None
         with suppress(Exception):  # whatever is wrong with an entry, compiling again cures it
             if (entry := _cache.recall(name)) is not None:
                 if b"lapack" in entry[0]:  # JAX loads these routines only when it first lowers one
@@ -99,7 +100,7 @@ class Compiled:
             lowered = self.jitted.lower(*key[0], *jax.tree.unflatten(key[1], types))
         hits = len(_HITS)
         with busy("compiling"):
-            ready = lowered.compile()
+            ready = lowered.compile(options)
         if name and hits == len(_HITS):  # what came from JAX's cache would be saved without its machine code
             with suppress(Exception):  # not all code can be saved
                 if b"python_cpu_callback" not in (entry := serialize_executable.serialize(ready))[0]:

@@ -18,13 +18,10 @@ from ppnlme._loans import Loan
 
 # Replicates fill the cores; splitting one small kernel between threads would only make them wait for each other. Older
 # versions of XLA drop optimisation barriers before they fuse, and then compute shared expressions many times over.
+_NO_PASSES = "cpu-parallel-task-assigner,cse_barrier_expander"
 # A higher level of optimisation compiles for half as long again, and its code is no faster.
-_COMPILER_OPTIONS = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-}
+_COMPILER_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_multi_thread_eigen": False}
+_WIDEST = 8  # doubles in a vector register
 _NUMPYRO = threading.RLock()
 
 
@@ -57,15 +54,29 @@ def sole_use_of_numpyro(*, validate: bool) -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """`jax.jit` for code that runs many times. The first `static` arguments choose the code, by equality."""
-    return Compiled(function, static, _COMPILER_OPTIONS)
+def compiler_options(last_axis: int = _WIDEST, hoists: bool = True) -> dict[str, Any]:
+    """What the widest registers leave of a short `last_axis` goes one number at a time, so narrower ones do better.
+
+    A compiler that `hoists` moves what is constant out of loops, and each such value is one more kernel to compile.
+    """
+    passes = _NO_PASSES if hoists else f"{_NO_PASSES},while-loop-invariant-code-motion"
+    width = 256 if _WIDEST < last_axis < 2 * _WIDEST else 512
+    return _COMPILER_OPTIONS | {"xla_disable_hlo_passes": passes, "xla_cpu_prefer_vector_width": width}
+
+
+def compiled(
+    function: Callable[..., Any], static: int = 0, options: Callable[..., dict[str, Any]] | None = None
+) -> Callable[..., Any]:
+    """`jax.jit` for code that runs many times. The first `static` arguments choose the code, by equality.
+
+    `options` gives `compiler_options` for the function's arguments, from their shapes alone.
+    """
+    return Compiled(function, static, options or (lambda *_: compiler_options()))
 
 
 def compiled_quickly(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """`jax.jit` for code that runs once or twice, where optimising takes longer than it saves."""
-    options = {**_COMPILER_OPTIONS, "xla_backend_optimization_level": 0}
-    return Compiled(function, static, options)
+    return Compiled(function, static, lambda *_: compiler_options() | {"xla_backend_optimization_level": 0})
 
 
 def random_stream(seed: int, *purpose: int | str) -> np.random.Generator:

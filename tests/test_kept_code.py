@@ -162,4 +162,4 @@ def test_a_result_of_code_from_disk_can_be_carried_through_a_new_loop(folder):
     def squares(x, count):
         return jax.lax.fori_loop(0, count, lambda i, x: jax.lax.dynamic_update_index_in_dim(x, x[i] ** 2, i, 0), x)
 
-    assert _compiling.Compiled(squares, 0, {})(twos, 2).tolist() == [4, 4, 2]
+    assert _compiling.Compiled(squares, 0, lambda *_: {})(twos, 2).tolist() == [4, 4, 2]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ppnlme._estimation.sliced import expect_in_slices
 from ppnlme._lanes import log_determinant, store, total, transform
 from ppnlme._program import Density, Subject, Target
-from ppnlme._runtime import as_key, compiled
+from ppnlme._runtime import as_key, compiled, compiler_options
 from ppnlme._sampling import (
     COMPONENTS,
     KERNELS,
@@ -34,6 +34,7 @@ from ppnlme._sampling import (
 )
 
 LANES = 32  # draws per subject in a block
+_SMALL_PROGRAM = 400  # equations; up to here hoisting is 6% of the compilation, and gains nothing
 
 
 class Subjects(NamedTuple):
@@ -51,25 +52,31 @@ class Subjects(NamedTuple):
 _SCALARS = len(Subjects._fields) - 2
 
 
-@functools.partial(compiled, static=3)
+def _options(
+    density: Density, kernel: str, controls: Controls, shared: Any, groups: Any, frames: Frame, *_: Any
+) -> dict[str, Any]:
+    return compiler_options(frames.mode.shape[-1], hoists=density.joint.size > _SMALL_PROGRAM)
+
+
+@functools.partial(compiled, static=3, options=_options)
 def expect(
     density: Density,
     kernel: str,
     controls: Controls,
-    point: Array,
+    shared: Any,
     groups: Sequence[Subject],
     frames: Frame,
     chains: Chains | None,
     control: Array,
 ) -> tuple[Array, Array, Chains | None]:
-    """One E step, chunk by chunk. `control` holds the bits of a key, the number of blocks of draws, whether to find the
-    modes exactly, and the range of chunks to do.
+    """One E step, chunk by chunk, at the point of which `Density.sharing` made `shared`. `control` holds the bits of a
+    key, the number of blocks of draws, whether to find the modes exactly, and the range of chunks to do.
 
     The first result packs `Subjects` into one array, which `unpack` reads: each transfer to the host has a fixed cost.
     The others are for a `Lesson`.
     """
     chunks, size, chunk_size = frames.mode.shape
-    targets, (blocks, exact, first, stop) = density.at(point, groups, chunk_size), control[2:]
+    targets, (blocks, exact, first, stop) = density.given(shared, groups, chunk_size), control[2:]
 
     def of_chunk(chunk: Any) -> tuple[Array, Array, Chains | None]:
         frame, own = jax.tree.map(lambda x: x[chunk], (frames, chains))

@@ -1,6 +1,7 @@
 """The marginal likelihood of one data set, as an objective to evaluate at one point after another."""
 
 import copy
+import functools
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,13 +13,15 @@ import numpy as np
 
 from ppnlme._estimation import contest
 from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
+from ppnlme._lanes import run
 from ppnlme._optimise import THOROUGH, Evaluation, draws, effort_for
-from ppnlme._program import Batch, Program, Subject
-from ppnlme._runtime import double_precision, key_bits
+from ppnlme._program import Batch, Density, Program, Subject
+from ppnlme._runtime import compiled_quickly, double_precision, key_bits
 from ppnlme._sampling import MIXED, Chains, Controls, Frame, Lesson, first_frame
 
 _DRAWS_PER_CONTROL = 6  # with fewer, fitting the control variates adds more noise than it removes
 _LESSONS = 3  # E steps in which a new spine settles on its ridge, or a mixture catches up
+_STEPS_OF_A_FIT = 200  # roughly; NumPy then takes half the time that compiling would
 _SECONDS_PER_THREAD = 0.02  # of work in one step; with less, starting threads and joining their results eats the gain
 _PARTS_PER_THREAD = 2  # so that a thread whose subjects have few rows takes more of them
 
@@ -56,8 +59,12 @@ class Likelihood:
         groups: Sequence[Subject] | None = None,
         weights: np.ndarray | None = None,
         workers: int = 1,
+        often: bool = True,
     ) -> None:
-        """`groups` are other data in the program's slots, and `weights` say how much each of those slots counts."""
+        """`groups` are other data in the program's slots, and `weights` say how much each of those slots counts.
+
+        It is `often` evaluated, together with others of the program, unless it serves one fit.
+        """
         self.program, self.frames, self.rng, self.kernel = program, frames, rng, kernel
         self.groups = program.batch.arrays if groups is None else groups
         self.ends, self.slots = (
@@ -72,7 +79,8 @@ class Likelihood:
         self.chains: Chains | None = None
         self.may_slice = self.controls.bent and program.dimension <= contest.MOST_EFFECTS
         self.contested = contest.thinness(frames) if self.may_slice else np.nan  # at the last contest; NaN for none
-        self.tally, self.workers = Tally(), workers
+        self.tally, self.workers, self._often = Tally(), workers, often
+        self._last_shared: tuple[bytes | None, Any] = None, None
         self._pace = 0.0  # the seconds of the last step for each draw, on one core
 
     def with_kernel(self, kernel: str) -> "Likelihood":
@@ -109,17 +117,25 @@ class Likelihood:
         """An E step over no chunks, or over the only one with no draws."""
         chains = None if self.kernel == "importance" else first_chains(self.frames, self.rng)
         frames = self.frames if chains is None else self.frames.sliced(False)
-        density = self.program.density
-        arrays = density.widened(point), self.groups, frames, chains, np.zeros(6, np.uint32)
-        expect(density.general, self.kernel, self.controls, *arrays)
+        arrays = self._shared(point), self.groups, frames, chains, np.zeros(6, np.uint32)
+        expect(self.program.density.general, self.kernel, self.controls, *arrays)
+
+    def _shared(self, point: np.ndarray) -> Any:
+        """What depends on the parameters alone. It is compiled only if that repays: a fit does without."""
+        if self._last_shared[0] != (bits := point.tobytes()):
+            general, wide = self.program.density.general, self.program.density.widened(point)
+            shared = _share(general, wide) if self._often else run(general.sharing, wide, calls=_STEPS_OF_A_FIT)
+            self._last_shared = bits, shared
+        return self._last_shared[1]
 
     def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Any, Any]:
         """A long step is shared between threads. No chunk depends on another, so the result is the same to the bit."""
         density, chunks, began = self.program.density, len(self.frames.mode), time.perf_counter()
+        shared = self._shared(point)
 
         def of_chunks(first: int, stop: int) -> Any:
             control = np.array([*key, count // LANES, modes, first, stop], np.uint32)
-            arrays = density.widened(point), self.groups, self.frames, self.chains, control
+            arrays = shared, self.groups, self.frames, self.chains, control
             return expect(density.general, self.kernel, self.controls, *arrays)
 
         def part(first: int, stop: int) -> Any:
@@ -171,6 +187,11 @@ class Likelihood:
 
     def by_subject(self, evaluation: EStep) -> Subjects:
         return unpack(evaluation.per_slot[self.program.batch.slots])
+
+
+@functools.partial(compiled_quickly, static=1)
+def _share(density: Density, point: np.ndarray) -> Any:
+    return density.sharing(0, point)
 
 
 def is_sparse(program: Program) -> bool:

@@ -61,7 +61,7 @@ def estimate(
     workers: int = 1,
 ) -> Estimate:
     """Exploring and the likelihood's values are by importance sampling. `kernel` finds the estimates."""
-    importance = Likelihood(program, frames_at(program.batch, program.start), rng, workers=workers)
+    importance = Likelihood(program, frames_at(program.batch, program.start), rng, workers=workers, often=False)
     importance.forget()
     first, settings = (
         program.parameters.point(program.parameters.starts),

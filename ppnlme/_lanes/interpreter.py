@@ -49,6 +49,8 @@ class _Plan(NamedTuple):
     entries: int  # of their results, for each case
 
 
+# An operation, the places of its operands among all values, and those of its results with their types.
+_Step = tuple[Callable[..., Any], list[int], list[tuple[int, np.dtype]]]
 _PLANS, _OPTIONS = WeakKeyDictionary[Any, _Plan](), WeakKeyDictionary[Any, list[_Plan | None]]()
 
 
@@ -138,29 +140,38 @@ def _plan(closed: Any, apart: bool = False) -> _Plan:
             initial.append(None if value is None else np.asarray(value, dtype)[..., None])
         return places[key]
 
-    inputs, steps, equations, entries = len([place(variable) for variable in jaxpr.invars]), [], 0, 0
+    inputs, equations, entries = len([place(variable) for variable in jaxpr.invars]), 0, 0
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
         place(variable, value)
+    varying, once, always = set(range(inputs)), list[_Step](), list[_Step]()
     for equation in _needed(jaxpr):
-        step = _solver(equation) if apart and is_solver(equation) else _step(equation)
+        own = _solver(equation) if apart and is_solver(equation) else _step(equation)
         results = [(place(variable), _dtype(variable.aval)) for variable in equation.outvars]
-        steps.append((step.function, [place(atom) for atom in equation.invars], results))
-        equations, entries = equations + step.equations, entries + step.entries
-    outputs = [place(atom) for atom in jaxpr.outvars]
+        operands = [place(atom) for atom in equation.invars]
+        if varies := not varying.isdisjoint(operands):
+            varying.update(index for index, _ in results)
+        (always if varies else once).append((own.function, operands, results))
+        equations, entries = equations + own.equations, entries + own.entries
+    outputs, constants = [place(atom) for atom in jaxpr.outvars], functools.cache(lambda: _take(once, initial.copy()))
 
     def function(*args: np.ndarray) -> list[np.ndarray]:
-        values = [*args, *initial[inputs:]]
-        for operation, operands, results in steps:
-            try:
-                found = operation(*[values[index] for index in operands])
-            except FloatingPointError:
-                found = _flushed(operation, [values[index] for index in operands])
-            for (index, dtype), x in zip(results, (found,) if type(found) is np.ndarray else found, strict=True):
-                values[index] = x if x.dtype == dtype else x.astype(dtype)
+        values = _take(always, [*args, *constants()[inputs:]])
         return [values[index] for index in outputs]
 
     plan = _Plan(function, equations, entries)
     return plan if apart else _PLANS.setdefault(closed, plan)
+
+
+def _take(steps: Sequence[_Step], values: list[Any]) -> list[Any]:
+    """Fill in the `values`."""
+    for operation, operands, results in steps:
+        try:
+            found = operation(*[values[index] for index in operands])
+        except FloatingPointError:
+            found = _flushed(operation, [values[index] for index in operands])
+        for (index, dtype), x in zip(results, (found,) if type(found) is np.ndarray else found, strict=True):
+            values[index] = x if x.dtype == dtype else x.astype(dtype)
+    return values
 
 
 def _needed(jaxpr: Any) -> list[Any]:

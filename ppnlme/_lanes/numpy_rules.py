@@ -47,11 +47,17 @@ def _sin_of_pi_times(x: ndarray) -> ndarray:
 
 
 def _broadcast(x: ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> ndarray:
-    lengths = dict(zip(broadcast_dimensions, x.shape, strict=False))
+    order, lengths = _spreading(x.shape, len(shape), tuple(broadcast_dimensions))
     result = np.empty((*shape, x.shape[-1]), x.dtype)
-    x = x.transpose(*sorted(range(x.ndim - 1), key=broadcast_dimensions.__getitem__), -1)
-    result[...] = x.reshape(*(lengths.get(axis, 1) for axis in range(len(shape))), x.shape[-1])
+    result[...] = x.transpose(order).reshape(lengths)
     return result
+
+
+@functools.lru_cache(maxsize=4096)
+def _spreading(shape: tuple[int, ...], rank: int, places: tuple[int, ...]) -> tuple[list[int], list[int]]:
+    """The order of the axes and the shape that let NumPy broadcast an array. A quarter of all equations do that."""
+    order, lengths = sorted(range(len(places)), key=places.__getitem__), dict(zip(places, shape, strict=False))
+    return [*order, -1], [*(lengths.get(axis, 1) for axis in range(rank)), shape[-1]]
 
 
 def _reshape(x: ndarray, new_sizes: Sequence[int], dimensions: Sequence[int] | None, **_: Any) -> ndarray:

@@ -200,24 +200,33 @@ class Density:
         return [(Split if self.fast else Whole)(jaxpr, self.constrain) for jaxpr in self.joint.jaxprs]
 
     @functools.cached_property
-    def _shared(self) -> Callable[[Array], Any]:
-        """From a point to the Jacobian of each shape's shared values, and those values. It is traced only once."""
+    def sharing(self) -> Staged:
+        """From a point to all that depends on the parameters alone, which `given` takes.
+
+        That is the Jacobian of each shape's shared values, and those values. Numbers and flags are joined into one
+        vector, since each argument of compiled code has a fixed cost.
+        """
         size = max(split.size for split in self.splits)
 
         def share(point: Array) -> tuple[Array, list[Any]]:
             shared = [split.share(point) for split in self.splits]
             return jnp.stack([_stack([x.ravel() for x in smooth], size, ()) for smooth, _ in shared]), shared
 
-        def with_jacobians(point: Array) -> tuple[Array, list[Any]]:
+        def with_jacobians(point: Array) -> tuple[Array, Array, list[Array]]:
             jacobians, shared = _jacobian(share, point, len(point) if self.coordinates is None else self.coordinates)
-            return jnp.where(jnp.isfinite(jacobians), jacobians, 0.0), shared
+            leaves = jax.tree.leaves(shared)
+            joined = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in leaves if _is_joined(x))])
+            return jnp.where(jnp.isfinite(jacobians), jacobians, 0.0), joined, [x for x in leaves if not _is_joined(x)]
 
-        return jax.jit(with_jacobians, inline=True)
+        return Staged(with_jacobians, [self.constrain.jaxprs[0].in_avals])
 
     def at(self, point: Array, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
         """A function from the number of a chunk to its `Target`, at one point of the unconstrained coordinates."""
-        jacobians, shared = self._shared(point)
-        size = jacobians.shape[1]
+        return self.given(self.sharing(0, point), groups, chunk_size)
+
+    def given(self, sharing: Any, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
+        """`at`, from what `sharing` makes of the point."""
+        jacobians, size = sharing[0], sharing[0].shape[1]
         counts = [len(jax.tree.leaves(group)[0]) // chunk_size for group in groups]
         firsts = [sum(counts[:index]) for index in range(len(counts))]
 
@@ -234,7 +243,7 @@ class Density:
 
             def evaluate(order: int, position: Array) -> Any:
                 branches = [
-                    functools.partial(self._evaluate, index, order, size, shared[index], data[index])
+                    functools.partial(self._evaluate, index, order, size, sharing[1:], data[index])
                     for index in range(len(groups))
                 ]
                 return lax.switch(group, branches, position)
@@ -245,9 +254,21 @@ class Density:
 
         return target
 
+    def _parted(self, joined: Array, others: Sequence[Array]) -> list[list[Array]]:
+        """Each shape's shared values. Taken where they are used, the slices need no compiled code of their own."""
+        rest, stop = iter(others), 0
+
+        def take(aval: Any) -> Array:
+            nonlocal stop
+            if not _is_joined(aval):
+                return next(rest)
+            return lax.slice_in_dim(joined, stop, stop := stop + aval.size).reshape(aval.shape).astype(aval.dtype)
+
+        return [[take(variable.aval) for variable in (*split.smooth, *split.discrete)] for split in self.splits]
+
     def _evaluate(self, group: int, order: int, size: int, shared: Any, data: list[Array], position: Array) -> Any:
         shape = position.shape[1:]
-        args = [jnp.ones((1, 1)), *(jnp.asarray(x)[..., None, None] for x in jax.tree.leaves(shared)), position]
+        args = [jnp.ones((1, 1)), *(jnp.asarray(x)[..., None, None] for x in self._parted(*shared)[group]), position]
         args += data
         jaxpr = self.splits[group].derivatives(order, self.forward)
         evaluate = lanes.evaluate if self.fast else lanes.evaluate_plainly
@@ -276,6 +297,10 @@ def _jacobian(function: Callable[[Array], Any], point: Array, count: int) -> tup
     args = moving[:, None, None], jnp.eye(count, max(count, 1))[:, None], rest[:, None, None]
     slopes, *others = lanes.evaluate_plainly(closed, args, [False, True, False])
     return slopes[..., 0, :count], jax.tree.unflatten(jax.tree.structure(shapes[1]), [x[..., 0, 0] for x in others])
+
+
+def _is_joined(value: Any) -> bool:
+    return bool(value.dtype in (np.float64, np.bool_))
 
 
 def _stack(parts: list[Array], size: int, shape: tuple[int, ...]) -> Array:

@@ -21,7 +21,7 @@ def without_collecting() -> Iterator[None]:
 
 @contextmanager
 def for_good() -> Iterator[None]:
-    """For an import. What it makes goes straight to the oldest generation, and is spared a search in each younger one."""
+    """For an import. What it makes goes straight to the oldest generation, unsearched in the younger ones."""
     with without_collecting():
         modules = len(sys.modules)
         yield

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ppnlme._estimation.sliced import expect_in_slices
 from ppnlme._lanes import log_determinant, store, total, transform
-from ppnlme._program import Density, Subject, Target
+from ppnlme._program import Density, Shared, Subject, Target
 from ppnlme._runtime import as_key, compiled, compiler_options
 from ppnlme._sampling import (
     COMPONENTS,
@@ -53,7 +53,7 @@ _SCALARS = len(Subjects._fields) - 2
 
 
 def _options(
-    density: Density, kernel: str, controls: Controls, shared: Any, groups: Any, frames: Frame, *_: Any
+    density: Density, kernel: str, controls: Controls, shared: Shared, groups: Any, frames: Frame, *_: Any
 ) -> dict[str, Any]:
     return compiler_options(frames.mode.shape[-1], hoists=density.joint.size > _SMALL_PROGRAM)
 
@@ -63,14 +63,14 @@ def expect(
     density: Density,
     kernel: str,
     controls: Controls,
-    shared: Any,
+    shared: Shared,
     groups: Sequence[Subject],
     frames: Frame,
     chains: Chains | None,
     control: Array,
 ) -> tuple[Array, Array, Chains | None]:
-    """One E step, chunk by chunk, at the point of which `Density.sharing` made `shared`. `control` holds the bits of a
-    key, the number of blocks of draws, whether to find the modes exactly, and the range of chunks to do.
+    """One E step, chunk by chunk, at the point that gave `shared`. `control` holds the bits of a key, the number of
+    blocks of draws, whether to find the modes exactly, and the range of chunks to do.
 
     The first result packs `Subjects` into one array, which `unpack` reads: each transfer to the host has a fixed cost.
     The others are for a `Lesson`.

@@ -13,9 +13,8 @@ import numpy as np
 
 from ppnlme._estimation import contest
 from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
-from ppnlme._lanes import run
 from ppnlme._optimise import THOROUGH, Evaluation, draws, effort_for
-from ppnlme._program import Batch, Density, Program, Subject
+from ppnlme._program import Batch, Density, Program, Shared, Subject
 from ppnlme._runtime import compiled_quickly, double_precision, key_bits
 from ppnlme._sampling import MIXED, Chains, Controls, Frame, Lesson, first_frame
 
@@ -120,11 +119,11 @@ class Likelihood:
         arrays = self._shared(point), self.groups, frames, chains, np.zeros(6, np.uint32)
         expect(self.program.density.general, self.kernel, self.controls, *arrays)
 
-    def _shared(self, point: np.ndarray) -> Any:
+    def _shared(self, point: np.ndarray) -> Shared:
         """What depends on the parameters alone. It is compiled only if that repays: a fit does without."""
         if self._last_shared[0] != (bits := point.tobytes()):
             general, wide = self.program.density.general, self.program.density.widened(point)
-            shared = _share(general, wide) if self._often else run(general.sharing, wide, calls=_STEPS_OF_A_FIT)
+            shared = _share(general, wide) if self._often else general.shared(wide, _STEPS_OF_A_FIT)
             self._last_shared = bits, shared
         return self._last_shared[1]
 
@@ -190,8 +189,8 @@ class Likelihood:
 
 
 @functools.partial(compiled_quickly, static=1)
-def _share(density: Density, point: np.ndarray) -> Any:
-    return density.sharing(0, point)
+def _share(density: Density, point: np.ndarray) -> Shared:
+    return density.shared(point)
 
 
 def is_sparse(program: Program) -> bool:

@@ -55,6 +55,11 @@ def evaluate(closed: Any, args: Sequence[Array], cotangents: Sequence[bool]) -> 
 
 def evaluate_plainly(closed: Any, args: Sequence[Array], cotangents: Sequence[bool]) -> list[Array]:
     """`evaluate` by two nested `vmap`s, with JAX's own rule for every operation. Zero cotangents still stay zero."""
+    return _mapped(lambda *args: keeping_zeros(closed, args, cotangents), args)
+
+
+def keeping_zeros(closed: Any, args: Sequence[Array], cotangents: Sequence[bool]) -> list[Array]:
+    """Run a jaxpr as it stands, but for products and quotients of a cotangent that is zero."""
 
     def run(closed: Any, args: Sequence[_Value]) -> list[_Value]:
         def read(variable: Any) -> _Value:
@@ -74,7 +79,7 @@ def evaluate_plainly(closed: Any, args: Sequence[Array], cotangents: Sequence[bo
             known.update(zip(equation.outvars, results, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
 
-    return _mapped(lambda *args: [jnp.asarray(x.array) for x in run(closed, list(map(_Value, args, cotangents)))], args)
+    return [jnp.asarray(x.array) for x in run(closed, list(map(_Value, args, cotangents)))]
 
 
 def store(array: Array) -> Array:

@@ -4,7 +4,7 @@ from ppnlme._program.batch import Batch
 from ppnlme._program.binding import Model, Subject
 from ppnlme._program.blocks import Block, form_of, inner_constraint
 from ppnlme._program.building.matching import optional_arguments
-from ppnlme._program.density import Density, Target
+from ppnlme._program.density import Density, Shared, Target
 from ppnlme._program.description import describe, source_of
 from ppnlme._program.earlier import Earlier
 from ppnlme._program.forecasting import Of, as_observed, ready_to_condition, sites_of, with_other_placeholders
@@ -26,6 +26,7 @@ __all__ = [
     "Of",
     "Parameters",
     "Program",
+    "Shared",
     "Subject",
     "Target",
     "as_observed",

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from ppnlme._errors import ModelError
-from ppnlme._lanes import Staged, apply, digest_of, lanes, power, trace, with_errors_as_nan
+from ppnlme._lanes import Staged, apply, digest_of, lanes, power, run, trace, with_errors_as_nan
 from ppnlme._program.parameters import Holding
 
 _CONSTANT, _POPULATION, _SUBJECT = range(3)
@@ -140,6 +140,14 @@ def _read(known: dict[Any, Array], atom: Any) -> Any:
     return atom.val if isinstance(atom, core.Literal) else known[atom]
 
 
+class Shared(NamedTuple):
+    """All that depends on the parameters alone, for each shape of subject."""
+
+    jacobians: Array  # (shapes, shared values, coordinates)
+    joined: Array  # the values that are doubles or flags, end to end: each argument of compiled code has a fixed cost
+    others: list[Array]
+
+
 class Target(NamedTuple):
     """The conditional distributions of a chunk of subjects. Positions have the shape (effects, subjects, draws)."""
 
@@ -200,33 +208,40 @@ class Density:
         return [(Split if self.fast else Whole)(jaxpr, self.constrain) for jaxpr in self.joint.jaxprs]
 
     @functools.cached_property
-    def sharing(self) -> Staged:
-        """From a point to all that depends on the parameters alone, which `given` takes.
-
-        That is the Jacobian of each shape's shared values, and those values. Numbers and flags are joined into one
-        vector, since each argument of compiled code has a fixed cost.
-        """
+    def _sharing(self) -> Staged:
+        """From a point and a direction to `Shared`, with the slopes in that direction for its Jacobians."""
         size = max(split.size for split in self.splits)
 
         def share(point: Array) -> tuple[Array, list[Any]]:
             shared = [split.share(point) for split in self.splits]
             return jnp.stack([_stack([x.ravel() for x in smooth], size, ()) for smooth, _ in shared]), shared
 
-        def with_jacobians(point: Array) -> tuple[Array, Array, list[Array]]:
-            jacobians, shared = _jacobian(share, point, len(point) if self.coordinates is None else self.coordinates)
+        def with_slopes(point: Array, direction: Array) -> Shared:
+            slopes, shared = _slopes(share, point, direction)
             leaves = jax.tree.leaves(shared)
             joined = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in leaves if _is_joined(x))])
-            return jnp.where(jnp.isfinite(jacobians), jacobians, 0.0), joined, [x for x in leaves if not _is_joined(x)]
+            return Shared(
+                jnp.where(jnp.isfinite(slopes), slopes, 0.0), joined, [x for x in leaves if not _is_joined(x)]
+            )
 
-        return Staged(with_jacobians, [self.constrain.jaxprs[0].in_avals])
+        (point,) = self.constrain.jaxprs[0].in_avals
+        return Staged(with_slopes, [(point, np.zeros(point.size if self.coordinates is None else self.coordinates))])
+
+    def shared(self, point: Any, calls: int | None = None) -> Shared:
+        """In JAX; or, given how many such `calls` are likely, as NumPy arrays and by whatever is quickest."""
+        (count,) = self._sharing.jaxprs[0].in_avals[1].shape
+        directions = np.eye(max(count, 1), count)
+        if calls is None:
+            slopes, *values = jax.vmap(functools.partial(self._sharing, 0, point))(directions)
+        else:
+            slopes, *values = run(self._sharing, point, directions, mapped=(False, True), calls=calls)
+        return Shared(slopes[:count].transpose(1, 2, 0), *jax.tree.map(lambda x: x[0], values))
 
     def at(self, point: Array, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
         """A function from the number of a chunk to its `Target`, at one point of the unconstrained coordinates."""
-        return self.given(self.sharing(0, point), groups, chunk_size)
+        return self.given(self.shared(point), groups, chunk_size)
 
-    def given(self, sharing: Any, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
-        """`at`, from what `sharing` makes of the point."""
-        jacobians, size = sharing[0], sharing[0].shape[1]
+    def given(self, shared: Shared, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
         counts = [len(jax.tree.leaves(group)[0]) // chunk_size for group in groups]
         firsts = [sum(counts[:index]) for index in range(len(counts))]
 
@@ -243,32 +258,32 @@ class Density:
 
             def evaluate(order: int, position: Array) -> Any:
                 branches = [
-                    functools.partial(self._evaluate, index, order, size, sharing[1:], data[index])
-                    for index in range(len(groups))
+                    functools.partial(self._evaluate, index, order, shared, data[index]) for index in range(len(groups))
                 ]
                 return lax.switch(group, branches, position)
 
             value, force, score = (functools.partial(evaluate, order) for order in range(3))
             turned = functools.partial(target, chunk, first, subjects, -2)
-            return Target(value, force, score, lambda index: target(chunk, index, 1), turned, jacobians[group])
+            return Target(value, force, score, lambda index: target(chunk, index, 1), turned, shared.jacobians[group])
 
         return target
 
-    def _parted(self, joined: Array, others: Sequence[Array]) -> list[list[Array]]:
+    def _parted(self, shared: Shared) -> list[list[Array]]:
         """Each shape's shared values. Taken where they are used, the slices need no compiled code of their own."""
-        rest, stop = iter(others), 0
+        rest, stop = iter(shared.others), 0
 
         def take(aval: Any) -> Array:
             nonlocal stop
             if not _is_joined(aval):
                 return next(rest)
-            return lax.slice_in_dim(joined, stop, stop := stop + aval.size).reshape(aval.shape).astype(aval.dtype)
+            start, stop = stop, stop + aval.size
+            return lax.slice_in_dim(shared.joined, start, stop).reshape(aval.shape).astype(aval.dtype)
 
         return [[take(variable.aval) for variable in (*split.smooth, *split.discrete)] for split in self.splits]
 
-    def _evaluate(self, group: int, order: int, size: int, shared: Any, data: list[Array], position: Array) -> Any:
-        shape = position.shape[1:]
-        args = [jnp.ones((1, 1)), *(jnp.asarray(x)[..., None, None] for x in self._parted(*shared)[group]), position]
+    def _evaluate(self, group: int, order: int, shared: Shared, data: list[Array], position: Array) -> Any:
+        shape, size = position.shape[1:], shared.jacobians.shape[1]
+        args = [jnp.ones((1, 1)), *(jnp.asarray(x)[..., None, None] for x in self._parted(shared)[group]), position]
         args += data
         jaxpr = self.splits[group].derivatives(order, self.forward)
         evaluate = lanes.evaluate if self.fast else lanes.evaluate_plainly
@@ -283,8 +298,8 @@ class Density:
         )
 
 
-def _jacobian(function: Callable[[Array], Any], point: Array, count: int) -> tuple[Array, Any]:
-    """`jax.jacfwd` with `has_aux`, in the first `count` entries, where a tangent of 0 stays 0.
+def _slopes(function: Callable[[Array], Any], point: Array, direction: Array) -> tuple[Array, Any]:
+    """`jax.jvp` with `has_aux`, in as many of the first entries as the direction has, where a tangent of 0 stays 0.
 
     Otherwise the root of a variance that is fixed at 0 would spread NaN to the derivatives of all that it meets.
     """
@@ -292,11 +307,9 @@ def _jacobian(function: Callable[[Array], Any], point: Array, count: int) -> tup
     def slope(moving: Array, tangent: Array, rest: Array) -> Any:
         return jax.jvp(lambda x: function(jnp.concatenate([x, rest])), (moving,), (tangent,), has_aux=True)[1:]
 
-    moving, rest = point[:count], point[count:]
-    closed, shapes = trace(slope, moving, moving, rest)
-    args = moving[:, None, None], jnp.eye(count, max(count, 1))[:, None], rest[:, None, None]
-    slopes, *others = lanes.evaluate_plainly(closed, args, [False, True, False])
-    return slopes[..., 0, :count], jax.tree.unflatten(jax.tree.structure(shapes[1]), [x[..., 0, 0] for x in others])
+    args = point[: len(direction)], direction, point[len(direction) :]
+    closed, shapes = trace(slope, *args)
+    return jax.tree.unflatten(jax.tree.structure(shapes), lanes.keeping_zeros(closed, args, [False, True, False]))
 
 
 def _is_joined(value: Any) -> bool:

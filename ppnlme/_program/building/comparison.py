@@ -18,7 +18,7 @@ from ppnlme._compiling import lasting
 from ppnlme._lanes import Staged, digest_of, run
 from ppnlme._program.binding import Subject
 from ppnlme._program.building.probe import Probe
-from ppnlme._program.density import Density
+from ppnlme._program.density import Density, Shared
 from ppnlme._runtime import random_stream
 
 _NUDGES = (1e-3, 0.2)  # of the parameters and the effects, off special values such as 0
@@ -81,6 +81,8 @@ def _first_chunk(density: Density, point: np.ndarray, along: np.ndarray, *rest: 
     # Tracing this takes longer than all other checks, so another process looks up what it came to.
     name = lasting(__name__, density.general, str(structure), digest_of(*leaves))
     if (found := _cache.recall(name)) is None:
+        arguments = density.general.shared(arguments[0], calls=1), *rest
+        leaves, structure = jax.tree.flatten(arguments)
         types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         found = run(_staged(density.general, structure, types), *arguments)
         _cache.keep(name, found)
@@ -91,8 +93,8 @@ def _first_chunk(density: Density, point: np.ndarray, along: np.ndarray, *rest: 
 
 @functools.lru_cache(maxsize=16)
 def _staged(density: Density, structure: Any, types: tuple[Any, ...]) -> Staged:
-    def evaluate(point: Array, group: Subject, draws: Array, across: Array) -> tuple[Array, Array, Array]:
-        target = density.at(point, [group], draws.shape[1])(jnp.zeros((), int))
+    def evaluate(shared: Shared, group: Subject, draws: Array, across: Array) -> tuple[Array, Array, Array]:
+        target = density.given(shared, [group], draws.shape[1])(jnp.zeros((), int))
         value, force, score = target.value_force_and_score(draws)
         return value, jnp.sum(force[..., 0] * across, axis=0), score[..., 0].T @ target.chain_rule
 

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_FROZEN_BY_PYTHON = 1000  # objects, at most; a call of `gc.freeze` gives several times as many
+
 
 @contextmanager
 def without_collecting() -> Iterator[None]:
@@ -25,6 +27,8 @@ def for_good() -> Iterator[None]:
     with without_collecting():
         modules = len(sys.modules)
         yield
-        if len(sys.modules) > modules and not gc.get_freeze_count():  # what the user has frozen stays so
+        if (
+            len(sys.modules) > modules and gc.get_freeze_count() < _FROZEN_BY_PYTHON
+        ):  # what the user has frozen stays so
             gc.freeze()
             gc.unfreeze()

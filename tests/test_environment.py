@@ -224,6 +224,16 @@ def test_the_cycle_collector_rests_while_jax_works_and_is_left_as_it_was(is_on):
         gc.enable()
 
 
+@pytest.mark.parametrize("before", ["gc.freeze()", "gc.disable()", ""])
+def test_an_import_leaves_the_cycle_collector_as_it_was(before):
+    script = f"""import gc, ppnlme
+{before}
+state = gc.isenabled(), gc.get_freeze_count() > 1000
+ppnlme.fit
+assert state == (gc.isenabled(), gc.get_freeze_count() > 1000)"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_help_imports_no_numerical_library_and_offers_what_the_library_has():
     script = """import sys
 from ppnlme._cli import main

@@ -69,11 +69,12 @@ def test_a_changed_program_is_compiled_again(folder, monkeypatch, anew, name, ne
         lambda patch: patch.setattr(jax, "__version__", "9.9"),
         lambda patch: patch.setattr(numpyro, "__version__", "9.9"),
         lambda patch: patch.setattr(_cache, "_SOURCE", "as it was before the files were edited"),
+        lambda patch: patch.setitem(_cache._STAMPS, _cache.__file__, (1, 1)),
         lambda patch: patch.setattr(lanes, "_COST_OF_STORING", 11),
         lambda patch: patch.setitem(lanes._COSTS, "log", 31),
         lambda patch: patch.setenv("XLA_FLAGS", ""),
     ],
-    ids=["jax", "numpyro", "source", "our constant", "our table", "flags"],
+    ids=["jax", "numpyro", "source", "edited since the import", "our constant", "our table", "flags"],
 )
 def test_code_from_other_software_is_not_used(folder, monkeypatch, change):
     result()

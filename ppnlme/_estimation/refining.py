@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppnlme._estimation import contest
+from ppnlme._estimation.exploring import weights_degenerate
 from ppnlme._estimation.likelihood import Likelihood
 from ppnlme._estimation.precision import REPEATS, Repeats, repeat
 from ppnlme._optimise import (
@@ -106,6 +108,24 @@ def refine(
     return Summit(point, verdict.axes, repeats, held, infinite, silenced, restart, verdict.ridges, ties, failures)
 
 
+def has_stalled(importance: Likelihood, summit: Summit, settings: Settings) -> bool:
+    """Whether importance sampling refutes a Markov kernel's maximum. Chains that hardly move would not show it."""
+    judge = importance.with_kernel("importance")
+    at = judge.contest(judge.start(summit.point, contest.MOST_EFFORT))
+    if not at.finite or weights_degenerate(judge, at.point):
+        return False
+    if (repeats := repeat(judge, Optimum(at.point, summit.axes, np.inf, at), settings)) is None:
+        return False
+    step = _length(summit.axes @ (repeats.scores.sum(axis=0) @ summit.axes), summit.axes)
+    return step > _tolerance(settings) + _CHANCE * float(
+        np.hypot(repeats.noise, summit.repeats.noise) / np.sqrt(REPEATS)
+    )
+
+
+def _tolerance(settings: Settings) -> float:
+    return max(_TOLERANCE * settings.precision, _LEAST_TOLERANCE)
+
+
 def _before(asymptotes: list[Asymptote], point: np.ndarray, axes: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The point, back where the asymptotes begin. A logit stops at its middle, or it might reach its other bound."""
     near = point
@@ -131,7 +151,7 @@ def _length(move: np.ndarray, axes: np.ndarray) -> float:
 def _failures(optimum: Optimum, verdict: Verdict, left: float, noise: float, settings: Settings) -> list[Failure]:
     if optimum.failure:
         return list(dict.fromkeys([optimum.failure, *verdict.failures]))
-    tolerance = max(_TOLERANCE * settings.precision, _LEAST_TOLERANCE)
+    tolerance = _tolerance(settings)
     own = {
         Failure.CLIMBING: verdict.asymptote is not None,
         Failure.STEP: left > tolerance + _CHANCE * noise,

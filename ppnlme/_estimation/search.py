@@ -15,7 +15,7 @@ from ppnlme._estimation.likelihood import Likelihood, Tally, frames_at, from_chu
 from ppnlme._estimation.matrices import true_ridges, widened
 from ppnlme._estimation.modes import missed_a_mode
 from ppnlme._estimation.precision import REPEATS, log_likelihood, low_effort_errors
-from ppnlme._estimation.refining import Summit, refine
+from ppnlme._estimation.refining import Summit, has_stalled, refine
 from ppnlme._optimise import (
     INSIDE,
     THOROUGH,
@@ -144,6 +144,8 @@ def _starts(importance: Likelihood, first: np.ndarray, summit: Summit) -> Iterat
 def _conclude(importance: Likelihood, sampler: Likelihood, summit: Summit, settings: Settings) -> Estimate:
     program, last, axes = importance.program, summit.repeats.last, summit.axes
     importance.accept(last)
+    if sampler is not importance and importance.may_slice and has_stalled(importance, summit, settings):
+        summit = summit._replace(failures=[*summit.failures, Failure.STALLED])
     effort = last.effort if sampler is importance else THOROUGH
     height = log_likelihood(importance, summit.point, effort, settings)
     frame = jax.tree.map(lambda x: from_chunks(program.batch, x), importance.frames)

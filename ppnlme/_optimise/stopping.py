@@ -32,6 +32,10 @@ class Failure(enum.StrEnum):
     SADDLE = "the likelihood does not curve downward in every direction, so this is no maximum"
     UNRESOLVED = "the curvature is lost in Monte Carlo error"
     ADRIFT = "an outlier may have pulled it onto a plateau, where the likelihood is hard to compute (correct that row)"
+    STALLED = (
+        "the Markov chains have stalled, as they do where random effects lie on a thin ridge, and importance sampling "
+        'puts the maximum elsewhere (use kernel="auto")'
+    )
     RUNAWAY = "a parameter has run off onto a plateau, further from its start than any choice of units explains"
     JUMP = (
         "the gradient does not match the slope of the likelihood, as happens when the density jumps as a function of a "

@@ -207,34 +207,15 @@ class Density:
     def splits(self) -> list[Whole]:
         return [(Split if self.fast else Whole)(jaxpr, self.constrain) for jaxpr in self.joint.jaxprs]
 
-    @functools.cached_property
-    def _sharing(self) -> Staged:
-        """From a point and a direction to `Shared`, with the slopes in that direction for its Jacobians."""
-        size = max(split.size for split in self.splits)
-
-        def share(point: Array) -> tuple[Array, list[Any]]:
-            shared = [split.share(point) for split in self.splits]
-            return jnp.stack([_stack([x.ravel() for x in smooth], size, ()) for smooth, _ in shared]), shared
-
-        def with_slopes(point: Array, direction: Array) -> Shared:
-            slopes, shared = _slopes(share, point, direction)
-            leaves = jax.tree.leaves(shared)
-            joined = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in leaves if _is_joined(x))])
-            return Shared(
-                jnp.where(jnp.isfinite(slopes), slopes, 0.0), joined, [x for x in leaves if not _is_joined(x)]
-            )
-
-        (point,) = self.constrain.jaxprs[0].in_avals
-        return Staged(with_slopes, [(point, np.zeros(point.size if self.coordinates is None else self.coordinates))])
-
     def shared(self, point: Any, calls: int | None = None) -> Shared:
         """In JAX; or, given how many such `calls` are likely, as NumPy arrays and by whatever is quickest."""
-        (count,) = self._sharing.jaxprs[0].in_avals[1].shape
+        sharing = _sharing(self)
+        (count,) = sharing.jaxprs[0].in_avals[1].shape
         directions = np.eye(max(count, 1), count)
         if calls is None:
-            slopes, *values = jax.vmap(functools.partial(self._sharing, 0, point))(directions)
+            slopes, *values = jax.vmap(functools.partial(sharing, 0, point))(directions)
         else:
-            slopes, *values = run(self._sharing, point, directions, mapped=(False, True), calls=calls)
+            slopes, *values = run(sharing, point, directions, mapped=(False, True), calls=calls)
         return Shared(slopes[:count].transpose(1, 2, 0), *jax.tree.map(lambda x: x[0], values))
 
     def at(self, point: Array, groups: Sequence[Any], chunk_size: int) -> Callable[[Array], Target]:
@@ -296,6 +277,25 @@ class Density:
             gradients[0],
             _stack([x.reshape(math.prod(x.shape[:-2]), *shape) for x in gradients[1:]], size, shape),
         )
+
+
+@functools.lru_cache(maxsize=16)
+def _sharing(density: Density) -> Staged:
+    """From a point and a direction to `Shared`, with the slopes in that direction for its Jacobians."""
+    size = max(split.size for split in density.splits)
+
+    def share(point: Array) -> tuple[Array, list[Any]]:
+        shared = [split.share(point) for split in density.splits]
+        return jnp.stack([_stack([x.ravel() for x in smooth], size, ()) for smooth, _ in shared]), shared
+
+    def with_slopes(point: Array, direction: Array) -> Shared:
+        slopes, shared = _slopes(share, point, direction)
+        leaves = jax.tree.leaves(shared)
+        joined = jnp.concatenate([jnp.zeros(0), *(x.ravel() for x in leaves if _is_joined(x))])
+        return Shared(jnp.where(jnp.isfinite(slopes), slopes, 0.0), joined, [x for x in leaves if not _is_joined(x)])
+
+    (point,) = density.constrain.jaxprs[0].in_avals
+    return Staged(with_slopes, [(point, np.zeros(point.size if density.coordinates is None else density.coordinates))])
 
 
 def _slopes(function: Callable[[Array], Any], point: Array, direction: Array) -> tuple[Array, Any]:

@@ -47,11 +47,12 @@ class Session:
     def again(self) -> Figures:
         """The same fit a second time in the process counts as its arithmetic, less any tracing that it reports.
 
-        A rough fit has the same waits, and less arithmetic whose scatter would hide them.
+        The scatter of a long fit would hide the rest, so that is also taken for the main thread, which does no E steps.
         """
-        rough = partial(self.fit, precision=1)
-        took, (second, waited) = seconds(rough), _with_waits(rough)
-        return {"imports": self.imports, "fit": took, "arithmetic": second - waited, "beyond": took - second + waited}
+        began, took, middle = time.thread_time(), seconds(self.fit), time.thread_time()
+        second, waited = _with_waits(self.fit)
+        found = {"imports": self.imports, "fit": took, "arithmetic": second - waited, "beyond": took - second + waited}
+        return found | {"beyond_in_main_thread": (middle - began) - (time.thread_time() - middle) + waited}
 
     def refit(self) -> Figures:
         """Numbers of compilations."""

@@ -1,5 +1,7 @@
 """The density that the estimator sees is NumPyro's own, for the program called on each subject's own rows."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from scipy import stats
 from small_programs import build, decay, level, noise, ragged
 
 import ppnlme
-from ppnlme._program import name_of
+from ppnlme._program import Density, name_of
 from ppnlme._runtime import compiled_quickly
 
 STEP = 1e-5
@@ -168,6 +170,8 @@ def somewhere(program):
 def check_gradients(program):
     point, coordinates = somewhere(program)
     value, force, score = hot_density(program, point, coordinates)
+    compiled = compiled_quickly(Density.shared, static=1)(program.density, point)  # a fit takes these from NumPy
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-12), program.density.shared(point, 1), compiled)
 
     def at(point, coordinates):
         return program.probe.density(program.parameters.values(point), coordinates)

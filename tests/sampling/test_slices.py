@@ -120,6 +120,15 @@ def test_auto_takes_slices_and_no_chains_where_a_ridge_is_too_thin_for_the_mixtu
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("sigma", "stalls"), [(1e-3, True), (0.4, False)])
+def test_chains_that_were_asked_for_reach_the_maximum_or_say_that_they_stalled(sigma, stalls):
+    fit = ppnlme.fit(ridge, table(), fixed={"sigma": sigma}, kernel="mh", progress=False)
+    top = optimize.minimize_scalar(lambda x: -exact(table()["y"].to_numpy(), x, sigma)[0].sum(), (0, 1)).x
+    assert (abs(fit.estimates["shift"] - top) > 0.2 * fit.summary().loc["shift", "se"]) == stalls
+    assert fit.converged != stalls and any("chains have stalled" in text for text in fit.warnings) == stalls
+
+
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_spines_and_so_its_replicates(tmp_path):
     thin_fit().save(tmp_path / "fit.nc")
     loaded = ppnlme.load(tmp_path / "fit.nc", model=ridge)

@@ -4,6 +4,7 @@ The job travels as a worker plugin. The scheduler keeps it and hands it to each 
 restarts later; scattered data would be lost with the worker that held it.
 """
 
+import asyncio
 import math
 import threading
 import time
@@ -107,6 +108,11 @@ def _deliver(client: Client, delivery: _Delivery) -> None:
                 raise
 
 
+async def _gathered(client: Client, futures: list[Future]) -> list[Any]:
+    """A client's gatherings share one request. If Ctrl-C cancelled that, every later one would fail too."""
+    return await asyncio.shield(client.gather(futures, asynchronous=True))
+
+
 def _dispatch(client: Client, name: str, ledger: Ledger, batches: dict[Future, list[int]]) -> None:
     """Keep a few batches per thread in flight, sized by the speed seen so far. Dask reruns those of a lost worker."""
     size, finished, seconds = 1, 0, 0.0
@@ -123,7 +129,7 @@ def _dispatch(client: Client, name: str, ledger: Ledger, batches: dict[Future, l
 
         ended = [future for future in batches if future.done()]
         succeeded = [future for future in ended if future.status == "finished"]
-        for future, (outcomes, elapsed) in zip(succeeded, client.gather(succeeded), strict=True):
+        for future, (outcomes, elapsed) in zip(succeeded, client.sync(_gathered, client, succeeded), strict=True):
             numbers = batches.pop(future)
             for number, outcome in zip(numbers, outcomes, strict=False):
                 ledger.record(number, outcome)

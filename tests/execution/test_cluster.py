@@ -1,3 +1,4 @@
+import asyncio
 import importlib
 import os
 import signal
@@ -82,6 +83,24 @@ def test_ctrl_c_keeps_what_finished_and_clears_the_cluster(toy, client, tmp_path
     job = toy()
     toy.check(run(job, 2000, None, checkpoint=tmp_path), 2000)
     assert 0 < len(job.ran) < 2000
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_ctrl_c_while_results_are_fetched_leaves_the_client_usable(toy, client, monkeypatch):
+    async def interrupted(*args):
+        monkeypatch.undo()
+        os.kill(os.getpid(), signal.SIGINT)
+        await asyncio.sleep(0.3)
+        return await client._gather_remote(*args)
+
+    monkeypatch.setattr(client, "_gather_remote", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(toy(), 3, client)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    toy.check(run(toy(), 3, client), 3)
 
 
 def test_a_batch_that_turns_slow_hands_back_the_rest(client):

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
+from jax.experimental import xla_metadata
 from threadpoolctl import threadpool_limits
 
 from ppnlme._cache import keeping_compiled_code
@@ -19,6 +20,9 @@ from ppnlme._loans import Loan
 # Replicates fill the cores; splitting one small kernel between threads would only make them wait for each other. Older
 # versions of XLA drop optimisation barriers before they fuse, and then compute shared expressions many times over.
 _NO_PASSES = "cpu-parallel-task-assigner,cse_barrier_expander"
+# XLA can join a loop's kernels into one. Before this version, a barrier in such a loop aborts the process.
+_JOINS_KERNELS = jax.__version_info__ >= (0, 12, 1)
+_NO_PASSES += "" if _JOINS_KERNELS else ",small-while-loop-hoisting"
 # A higher level of optimisation compiles for half as long again, and its code is no faster.
 _COMPILER_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_multi_thread_eigen": False}
 _WIDEST = 8  # doubles in a vector register
@@ -62,6 +66,13 @@ def compiler_options(last_axis: int = _WIDEST, hoists: bool = True) -> dict[str,
     passes = _NO_PASSES if hoists else f"{_NO_PASSES},while-loop-invariant-code-motion"
     width = 256 if _WIDEST < last_axis < 2 * _WIDEST else 512
     return _COMPILER_OPTIONS | {"xla_disable_hlo_passes": passes, "xla_cpu_prefer_vector_width": width}
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a loop of many operations on short arrays, where starting each kernel takes as long as its arithmetic."""
+    if not (_JOINS_KERNELS and hasattr(xla_metadata, "xla_metadata_call")):
+        return function
+    return xla_metadata.xla_metadata_call(function, xla_cpu_small_call=True, inlineable=False)
 
 
 def compiled(

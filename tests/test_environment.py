@@ -23,7 +23,8 @@ import ppnlme
 from ppnlme import _cache, _compiling, _estimation, _execution, _sampling
 from ppnlme._cli import analysis, commands, main
 from ppnlme._execution.shipping import pack, unpack
-from ppnlme._runtime import compiled_quickly, double_precision, one_blas_thread
+from ppnlme._lanes import store
+from ppnlme._runtime import compiled, compiled_quickly, double_precision, one_blas_thread
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -39,6 +40,14 @@ from ppnlme.models.parts import lognormal
 print(ppnlme.models.oral.__code__.co_filename)"""
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert Path(done.stdout.strip()) == tmp_path.resolve() / "models" / "oral.py"
+
+
+def test_a_small_loop_with_a_stored_value_compiles_on_every_version_of_jax():
+    def halvings(x):
+        return jax.lax.while_loop(lambda loop: loop[1] > 1, lambda loop: store((loop[0] + 1, loop[1] / 2)), (0, x))
+
+    count, rest = compiled(halvings)(np.float32(48))
+    assert (count, rest) == (6, 0.75)
 
 
 def in_cp1252(monkeypatch, work):

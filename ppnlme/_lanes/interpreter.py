@@ -29,7 +29,8 @@ _WORTH_OPTIMISING = 2e9  # entries, in all calls together
 _LIKELY_TURNS, _MOST_TURNS = 5, 300  # of a loop that runs until a condition holds
 _MOST_APART = 3e5  # cases in all calls together; more repay an optimised compilation of the whole
 _SOLVED_AT_ONCE = 256  # cases: enough that the call's own cost is a small share
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_vmap_call": "call"}
+_CALLS = dict.fromkeys(("jit", "pjit", "remat2", "checkpoint", "xla_metadata_call"), "jaxpr")
+_CALLS |= {"custom_vmap_call": "call"}
 _CALLS |= dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 
 

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from ppnlme._lanes import store
+from ppnlme._runtime import as_one_kernel
 from ppnlme.pk._field import State
 from ppnlme.pk._groups import Vectorise, in_groups
 
@@ -45,17 +46,20 @@ def value_and_jacobian(
     return differentiate
 
 
-def by_sensitivities(function: Callable[..., Any], *arguments: Any) -> Any:
+def by_sensitivities(function: Callable[..., Any], *arguments: Any, joined: bool = False) -> Any:
     """Return `function(*arguments)`, to be differentiated through its Jacobian.
 
     The Jacobian has a column per input number that has a tangent, however many parameters those inputs came from.
     `function` must not close over traced values. An output that is NaN has a zero derivative, so that rows which the
-    caller ignores cannot spoil the others.
+    caller ignores cannot spoil the others. If `joined`, all that a group does is compiled into one kernel.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*leaves: Array) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
+
+    def by_group(build: Callable[[Vectorise], Callable[..., Any]]) -> Callable[..., Any]:
+        return in_groups(lambda vectorise: as_one_kernel(build(vectorise)) if joined else build(vectorise))
 
     def with_tangent(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
@@ -68,10 +72,10 @@ def by_sensitivities(function: Callable[..., Any], *arguments: Any) -> Any:
         def apply(value: Array, jacobian: Array) -> Array:
             return jnp.sum(jnp.where(jnp.isnan(value)[..., None], 0.0, jacobian) * direction, axis=-1)
 
-        value, jacobian = in_groups(differentiate)(*primals)
+        value, jacobian = by_group(differentiate)(*primals)
         return value, jax.tree.map(apply, value, jacobian)
 
-    wrapped = jax.custom_jvp(lambda *leaves: in_groups(lambda vectorise: vectorise(flat))(*leaves))
+    wrapped = jax.custom_jvp(lambda *leaves: by_group(lambda vectorise: vectorise(flat))(*leaves))
     wrapped.defjvp(with_tangent, symbolic_zeros=True)
     return wrapped(*leaves)
 

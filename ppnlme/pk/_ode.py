@@ -28,6 +28,9 @@ from ppnlme.pk._solvers import method_of
 from ppnlme.pk._steady import steady_state
 from ppnlme.pk._stepping import Interval, Progress, Settings, Tolerances, advance, any_nan, begin
 
+# States. One kernel for a whole solve halves its time, but what that takes to compile grows with their square. The
+# stiff method's kernels are long already.
+_MOST_JOINED = 4
 _NEGLIGIBLE = 1e-3  # Below this share of its size, a state's error is bounded absolutely instead of relatively.
 
 
@@ -103,9 +106,8 @@ def ode(
     field, arguments = close(vector_field, args, len(initial), events.rows)
     layout = events.layout
     modelled_times = bool(modifiers.lag) or layout.infusions
-    settings = Settings(
-        field, method_of(solver, stiff), max_steps, layout.compartments, layout.infusions, modelled_times
-    )
+    method, joined = method_of(solver, stiff), solver is None and not stiff and len(initial) <= _MOST_JOINED
+    settings = Settings(field, method, max_steps, layout.compartments, layout.infusions, modelled_times, joined)
 
     relative = jnp.asarray(max(rtol, 50 * float(jnp.finfo(events.amount.dtype).eps)), float)
     if atol is None:
@@ -129,7 +131,7 @@ def ode(
 
 def _states(settings: Settings, covariates_from: str, by_row: bool, *inputs: Any) -> Array:
     solve = partial(_solve, settings, covariates_from, by_row)
-    return jnp.stack(solve(*inputs) if by_row else by_sensitivities(solve, *inputs), axis=1)
+    return jnp.stack(solve(*inputs) if by_row else by_sensitivities(solve, *inputs, joined=settings.joined), axis=1)
 
 
 _traced_once = jax.jit(_states, static_argnums=(0, 1, 2))
@@ -218,7 +220,9 @@ def _solve(
         interval = Interval(start, end, origin[row], args_at(row if covariates_from == "end" else before), earlier, own)
         if by_row:
             progress = Progress._make([progress[0], *jax.lax.stop_gradient(progress[1:])])
-            progress = by_sensitivities(across, progress, events, at_doses, interval, tolerances)
+            progress = by_sensitivities(
+                across, progress, events, at_doses, interval, tolerances, joined=settings.joined
+            )
         else:
             progress = advance(progress, doses, interval, tolerances, settings)
         if departures is not None:

@@ -34,6 +34,7 @@ class Settings:
     dosed: tuple[int, ...]
     infusions: bool
     modelled_times: bool  # whether a dose may start or end at a time that has a derivative
+    joined: bool  # whether the loop is compiled into one kernel
 
 
 class Interval(NamedTuple):

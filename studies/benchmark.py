@@ -42,7 +42,7 @@ _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=
 
 def _timings(row: str, case: str, against: Path | None, data: Path, rscript: str | None) -> Iterator[Timing]:
     for label, checkout in (("ppnlme", STUDIES.parent), ("older", against)):
-        if checkout and (label == "ppnlme" or row != "interval"):  # an older one may have no confint
+        if checkout and (label == "ppnlme" or row not in ("after", "interval")):  # an older one may have no confint
             yield label, waiting.version_of(checkout), partial(waiting.measure, row, case, checkout, data)
     if row == "first" and case in waiting.PEER and rscript:
         yield "nlmixr2", "", lambda: peer.first_fits(shlex.split(rscript), case, waiting.CASES[case].table(data))

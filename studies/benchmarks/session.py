@@ -16,6 +16,7 @@ from typing import Any
 
 Figures = dict[str, Any]
 SCHEMES = ("case", "par", "np", "cnp")
+CALLS = (*SCHEMES, "confint", "forecast_typical", "forecast_new", "forecast_individual")
 SEEDS = 5
 
 
@@ -79,20 +80,18 @@ class Session:
         return found
 
     def after(self) -> Figures:
-        """Tracing and compiling: what a first call takes beyond a second, or the waits that it reports if longer."""
+        """Tracing and compiling: what one first call takes beyond a second, or the waits that it reports if longer."""
         self.fit()
-        ppnlme, fit, quiet = self.ppnlme, self.last, {"workers": 1, "progress": False}
-        calls = {name: partial(ppnlme.bootstrap, fit, name, replicates=2, **quiet) for name in SCHEMES}
-        if hasattr(ppnlme, "confint"):
-            calls["confint"] = partial(ppnlme.confint, fit, self.case["typical"][0], replicates=20, **quiet)
-        patient = self.table[self.table["ID"] == self.table["ID"].iloc[0]].iloc[:-1]
-        for of in ("typical", "new", "individual") if hasattr(ppnlme, "forecast") else ():
-            calls[f"forecast_{of}"] = partial(ppnlme.forecast, fit, patient, of=of, draws=100, **quiet)
-        found = {}
-        for name, call in calls.items():
-            took, waited = _with_waits(call)
-            found[name] = max(took - seconds(call), waited)
-        return found
+        name, ppnlme, quiet = self.case["call"], self.ppnlme, {"workers": 1, "progress": False}
+        if name in SCHEMES:
+            call = partial(ppnlme.bootstrap, self.last, name, replicates=2, **quiet)
+        elif name == "confint":
+            call = partial(ppnlme.confint, self.last, self.case["typical"][0], replicates=20, **quiet)
+        else:
+            patient = self.table[self.table["ID"] == self.table["ID"].iloc[0]].iloc[:-1]
+            call = partial(ppnlme.forecast, self.last, patient, of=name.removeprefix("forecast_"), draws=100, **quiet)
+        took, waited = _with_waits(call)
+        return {name: max(took - seconds(call), waited)}
 
     def seeds(self) -> Figures:
         """The fit of each seed, once compiled. With the first's wait added, it is what a first fit would take."""

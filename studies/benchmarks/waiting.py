@@ -17,7 +17,7 @@ from replicates.data_sets import DESIGNS, data_set
 
 import ppnlme
 from benchmarks import real_cases
-from benchmarks.session import Figures, seconds
+from benchmarks.session import CALLS, Figures, seconds
 
 _SESSION = Path(__file__).with_name("session.py")
 _COMPILED = STUDIES / "runs" / "benchmark"  # what each first fit leaves in the cache
@@ -59,7 +59,7 @@ PEER = {
 }
 SIMULATED = {
     design: Case(scenario.model_name, partial(_simulated, design, 1), {}, ("E0", "Emax", "ED50"), replicates)
-    for (design, scenario), replicates in zip(DESIGNS.items(), (200, 100, 40, 12), strict=True)
+    for (design, scenario), replicates in zip(DESIGNS.items(), (200, 100, 60, 40), strict=True)
 }
 CASES = {
     **PEER,
@@ -116,14 +116,19 @@ def measure(row: str, name: str, checkout: Path, data: Path) -> Figures:
             one, two = (session(row, cores=count) for count in (1, 2))
             found = {"one": one["seconds"], "two": two["seconds"], "speed_up": one["seconds"] / two["seconds"]}
             return found | {"gigabytes": two["gigabytes"], "same_result": one["result"] == two["result"]}
-        if row != "first" and kept.is_dir():
+        if row == "first" or not kept.is_dir():
+            python("-c", "from ppnlme import *")  # so that Python has its bytecode, as after an installation
+            first = session("first")
+            shutil.rmtree(kept, ignore_errors=True)
+            shutil.copytree(folder / "compiled", kept)
+            if row == "first":
+                return first
+        found = {}
+        for call in CALLS if row == "after" else [None]:  # each in its own process, or one would compile for the next
+            shutil.rmtree(folder / "compiled", ignore_errors=True)
             shutil.copytree(kept, folder / "compiled")
-            return session(row)
-        python("-c", "from ppnlme import *")  # so that Python has its bytecode, as after an installation
-        first = session("first")
-        shutil.rmtree(kept, ignore_errors=True)
-        shutil.copytree(folder / "compiled", kept)
-        return first if row == "first" else session(row)
+            found |= session(row, call=call)
+        return found
 
 
 def _imports(python: Callable[..., str]) -> Figures:

@@ -35,6 +35,7 @@ from ppnlme._sampling import (
 
 LANES = 32  # draws per subject in a block
 _SMALL_PROGRAM = 400  # equations; up to here hoisting is 6% of the compilation, and gains nothing
+_FEW_SUBJECTS = 16  # with fewer, code that compiles quickly runs about as fast as any
 
 
 class Subjects(NamedTuple):
@@ -55,7 +56,8 @@ _SCALARS = len(Subjects._fields) - 2
 def _options(
     density: Density, kernel: str, controls: Controls, shared: Shared, groups: Any, frames: Frame, *_: Any
 ) -> dict[str, Any]:
-    return compiler_options(frames.mode.shape[-1], hoists=density.joint.size > _SMALL_PROGRAM)
+    chunks, _size, subjects = frames.mode.shape
+    return compiler_options(subjects, density.joint.size > _SMALL_PROGRAM, is_light=chunks * subjects < _FEW_SUBJECTS)
 
 
 @functools.partial(compiled, static=3, options=_options)

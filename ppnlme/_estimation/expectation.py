@@ -34,6 +34,7 @@ from ppnlme._sampling import (
 )
 
 LANES = 32  # draws per subject in a block
+MOST_CHUNKS = 64  # in one call. Its results have room for that many, and fresh memory for more slows every thread.
 _SMALL_PROGRAM = 400  # equations; up to here hoisting is 6% of the compilation, and gains nothing
 _FEW_SUBJECTS = 16  # with fewer, code that compiles quickly runs about as fast as any
 
@@ -72,7 +73,8 @@ def expect(
     control: Array,
 ) -> tuple[Array, Array, Chains | None]:
     """One E step, chunk by chunk, at the point that gave `shared`. `control` holds the bits of a key, the number of
-    blocks of draws, whether to find the modes exactly, and the range of chunks to do.
+    blocks of draws, whether to find the modes exactly, and a range of at most `MOST_CHUNKS` chunks to do. The results
+    begin with the first of those.
 
     The first result packs `Subjects` into one array, which `unpack` reads: each transfer to the host has a fixed cost.
     The others are for a `Lesson`.
@@ -99,11 +101,12 @@ def expect(
 
     def add_chunk(chunk: Array, done: Any) -> Any:
         return jax.tree.map(
-            lambda whole, own: lax.dynamic_update_index_in_dim(whole, own, chunk, 0), done, of_chunk(chunk)
+            lambda whole, own: lax.dynamic_update_index_in_dim(whole, own, chunk - first, 0), done, of_chunk(chunk)
         )
 
     rows = _SCALARS + 2 * targets(first.astype(int)).chain_rule.shape[1], packed_rows(frames)
-    return lax.fori_loop(first, stop, add_chunk, (*(jnp.zeros((chunks, x, chunk_size)) for x in rows), chains))
+    empty = *(jnp.zeros((chunks, x, chunk_size)) for x in rows), chains
+    return lax.fori_loop(first, stop, add_chunk, jax.tree.map(lambda x: x[:MOST_CHUNKS], empty))
 
 
 def _without_effects(target: Target, subjects: int) -> Subjects:

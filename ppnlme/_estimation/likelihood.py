@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from ppnlme._estimation import contest
-from ppnlme._estimation.expectation import LANES, Subjects, expect, unpack
+from ppnlme._estimation.expectation import LANES, MOST_CHUNKS, Subjects, expect, unpack
 from ppnlme._optimise import THOROUGH, Evaluation, draws, effort_for
 from ppnlme._program import Batch, Density, Program, Shared, Subject
 from ppnlme._runtime import compiled_quickly, double_precision, key_bits
@@ -130,27 +131,28 @@ class Likelihood:
     def _expect(self, point: np.ndarray, count: int, key: np.ndarray, modes: bool) -> tuple[np.ndarray, Any, Any]:
         """A long step is shared between threads. No chunk depends on another, so the result is the same to the bit."""
         density, chunks, began = self.program.density, len(self.frames.mode), time.perf_counter()
-        shared = self._shared(point)
+        threads = max(min(self.workers, chunks, int(self._pace * count / _SECONDS_PER_THREAD)), 1)
+        turns = max(math.ceil(chunks / (MOST_CHUNKS * threads)), _PARTS_PER_THREAD if threads > 1 else 1)
+        parts = min(turns * threads, chunks)
+        shared, arrays = self._shared(point), (self.groups, self.frames, self.chains)
 
         def of_chunks(first: int, stop: int) -> Any:
             control = np.array([*key, count // LANES, modes, first, stop], np.uint32)
-            arrays = shared, self.groups, self.frames, self.chains, control
-            return expect(density.general, self.kernel, self.controls, *arrays)
+            return expect(density.general, self.kernel, self.controls, shared, *arrays, control)
 
         def part(first: int, stop: int) -> Any:
             with double_precision():
-                return jax.tree.map(lambda x: np.asarray(x)[first:stop], of_chunks(first, stop))
+                return jax.tree.map(lambda x: np.asarray(x)[: stop - first], of_chunks(first, stop))
 
-        threads = min(self.workers, chunks, int(self._pace * count / _SECONDS_PER_THREAD))
-        if threads > 1:
-            ends = np.linspace(0, chunks, min(chunks, _PARTS_PER_THREAD * threads) + 1).astype(int).tolist()
+        if parts > 1:
+            arrays, ends = jax.device_put(arrays), [chunks * number // parts for number in range(parts + 1)]
             with ThreadPoolExecutor(threads) as pool:
-                parts = list(pool.map(part, ends[:-1], ends[1:]))
-            packed, findings, chains = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+                done = list((pool.map if threads > 1 else map)(part, ends[:-1], ends[1:]))
+            packed, findings, chains = jax.tree.map(lambda *x: np.concatenate(x), *done)
         else:
             packed, findings, chains = of_chunks(0, chunks)
         per_slot = np.asarray(packed).swapaxes(1, 2).reshape(-1, packed.shape[1])
-        self._pace = (time.perf_counter() - began) * max(threads, 1) / count
+        self._pace = (time.perf_counter() - began) * threads / count
         wide: Any = unpack(per_slot)
         if wide.score.shape[1] > len(point):  # it has scores for what is fixed too
             per_slot = np.column_stack([*wide[:-2], *map(density.narrowed, wide[-2:])])

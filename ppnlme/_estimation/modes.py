@@ -4,6 +4,7 @@ Draws around one mode find another only by luck. Until they do, the likelihood a
 Carlo errors do not show it. So Newton's method starts again from scattered points.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from ppnlme._estimation import contest
 from ppnlme._estimation.expectation import unpack
 from ppnlme._estimation.likelihood import EStep, Likelihood, frames_at, to_chunks
 from ppnlme._optimise import THOROUGH
-from ppnlme._sampling import Frame
+from ppnlme._sampling import Frame, Lesson
 
 _SCATTER = (0.0, 1.0, 2.0)  # of the starts, in turn, in SDs of the random effects; the first is tried once
 _FRUITLESS, _MOST_SEARCHES = 3, 24  # where one subject has another mode many do, and a start finds it by chance
@@ -40,9 +41,10 @@ def find_modes(likelihood: Likelihood, at: EStep) -> Found:
         scatter = _SCATTER[search and 1 + search % 2]
         likelihood.frames = frames_at(program.batch, scatter * likelihood.rng.standard_normal(program.start.shape))
         trial = likelihood.evaluate(at.point, 0)
-        gain, other = _heights(likelihood, trial) - best, trial.frames
+        gain, other = _heights(likelihood, trial) - best, replace(trial.lesson, only_follow=True).frames
         better, new = gain > _BETTER, (gain > _NEGLIGIBLE) & ~_is_covered(other.mode, frames)
-        frames, other = _where(better, other, frames), _where(better, frames, other)
+        learnt = Lesson(*_picked(better, (trial.lesson.before, None, trial.lesson.findings))).frames
+        frames, other = _put(better, learnt, frames), _put(better, _picked(better, frames), other)
         frames = _with_component(frames, other, new & (gain < -_NEGLIGIBLE))
         best = np.where(better, best + gain, best)
         found = Found(found.better or better.any(), found.new | new)
@@ -85,9 +87,22 @@ def _heights(likelihood: Likelihood, at: EStep) -> np.ndarray:
     return to_chunks(likelihood.program.batch, unpack(at.per_slot).log_likelihood)
 
 
-def _where(chosen: np.ndarray, new: Any, old: Any) -> Any:
-    """`chosen` is over (chunks, subjects), the first and last axes of each array."""
-    return jax.tree.map(lambda x, y: np.where(np.expand_dims(chosen, tuple(range(1, x.ndim - 1))), x, y), new, old)
+def _picked(chosen: np.ndarray, arrays: Any) -> Any:
+    """Each subject that is `chosen`, over (chunks, subjects), as a chunk of its own.
+
+    They are few, and NumPy's work on all subjects would leave the other cores of a large fit idle.
+    """
+    return jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 1)[chosen][..., None], arrays)
+
+
+def _put(chosen: np.ndarray, picked: Any, arrays: Any) -> Any:
+    """A copy of `arrays`, with `picked` in the places that are `chosen`."""
+
+    def put(part: np.ndarray, whole: Any) -> np.ndarray:
+        np.moveaxis(whole := np.array(whole), -1, 1)[chosen] = part[..., 0]
+        return whole
+
+    return jax.tree.map(put, picked, arrays)
 
 
 def _distances(points: Any, centres: Any, scales: Any) -> np.ndarray:
@@ -99,20 +114,23 @@ def _distances(points: Any, centres: Any, scales: Any) -> np.ndarray:
 
 
 def _is_covered(points: Any, frames: Any) -> np.ndarray:
+    """By the ellipse at the mode, as most are, or else by a proposal."""
+    covered = _distances(points, frames.mode[:, :, None], frames.root[:, :, :, None])[:, 0] < _COVERED
+    points, frames = _picked(~covered, (points, frames))
     centre = frames.mode + np.einsum("cijs,cjs->cis", frames.root, frames.offset)
     scale = np.einsum("cijs,cjks->ciks", frames.root, frames.spread)
-    centres = np.concatenate([frames.mode[:, :, None], centre[:, :, None], frames.mixture.centre], axis=2)
-    scales = np.concatenate([frames.root[:, :, :, None], scale[:, :, :, None], frames.mixture.scale], axis=3)
-    return _distances(points, centres, scales).min(axis=1) < _COVERED
+    centres = np.concatenate([centre[:, :, None], frames.mixture.centre], axis=2)
+    scales = np.concatenate([scale[:, :, :, None], frames.mixture.scale], axis=3)
+    covered[~covered] = _distances(points, centres, scales).min(axis=(1, 2)) < _COVERED
+    return covered
 
 
 def _with_component(frames: Any, other: Any, chosen: np.ndarray) -> Frame:
     """The component that is nearest to the frame's own mode adds the least, so it goes to the `other` frame's."""
-    mixture = frames.mixture
-    nearest = _distances(frames.mode, mixture.centre, mixture.scale).argmin(axis=1)
-    moved = chosen[:, None] & (np.arange(mixture.centre.shape[2])[:, None] == nearest[:, None])
-    upper = np.linalg.qr(np.nan_to_num(np.moveaxis(other.root, (1, 2), (-1, -2))), mode="r")
-    scale = np.moveaxis(upper * np.sign(np.diagonal(upper, 0, -2, -1))[..., None], (-1, -2), (1, 2))
-    centre = np.where(moved[:, None], other.mode[:, :, None], mixture.centre)
-    scale = np.where(moved[:, None, None], scale[:, :, :, None], mixture.scale)
+    mixture, (chunks, subjects) = frames.mixture, chosen.nonzero()
+    nearest = _distances(*_picked(chosen, (frames.mode, mixture.centre, mixture.scale))).argmin(axis=1)[:, 0]
+    upper = np.linalg.qr(np.nan_to_num(other.root[chunks, :, :, subjects].mT), mode="r")
+    centre, scale = np.array(mixture.centre), np.array(mixture.scale)
+    centre[chunks, :, nearest, subjects] = other.mode[chunks, :, subjects]
+    scale[chunks, :, :, nearest, subjects] = (upper * np.sign(np.diagonal(upper, 0, -2, -1))[..., None]).mT
     return frames._replace(mixture=mixture._replace(centre=centre, scale=scale))

@@ -15,7 +15,7 @@ from small_fits import BEND, SHIFT, SIGMA, ridge, trial_fit
 from ppnlme._data import load_table
 from ppnlme._estimation import Likelihood, frames_at, from_chunks
 from ppnlme._estimation import likelihood as likelihoods
-from ppnlme._estimation.expectation import expect
+from ppnlme._estimation.expectation import MOST_CHUNKS, expect
 from ppnlme._files import TableOptions
 from ppnlme._optimise import draws
 from ppnlme._program import Program
@@ -134,3 +134,24 @@ def test_threads_change_no_bit_of_an_e_step(monkeypatch):
     for shared, own in zip(steps_with(2), alone, strict=True):
         np.testing.assert_array_equal(shared, own)
     assert set(parts) == {(0, 2), (0, 1), (1, 2)}
+
+
+@pytest.mark.parametrize("kernel", ["importance", pytest.param("mh", marks=pytest.mark.slow)])
+@double_precision()
+def test_more_chunks_than_one_call_takes_each_get_their_own_result(kernel, monkeypatch):
+    which = np.random.default_rng(0).integers(len(Y), size=4200)
+    program = Program.build(ridge, load_table(pd.DataFrame({"ID": range(len(which)), "y": Y[which]}), TableOptions()))
+    point, frames = program.parameters.point(program.parameters.starts), frames_at(program.batch, program.start)
+    assert len(frames.mode) > 2 * MOST_CHUNKS
+    monkeypatch.setattr(likelihoods, "_SECONDS_PER_THREAD", 1e-9)
+
+    def scores_with(workers):
+        likelihood = Likelihood(program, frames, np.random.default_rng(0), kernel, workers=workers)
+        for _ in range(10):  # until chains have forgotten their start
+            likelihood.start(point, 3)
+        return likelihood.by_subject(likelihood.evaluate(point, 3)).score
+
+    alone = scores_with(1)
+    np.testing.assert_array_equal(scores_with(3), alone)
+    for number, exact in enumerate(quadrature()[1]):
+        assert_within_monte_carlo_error(alone[which == number, 0], exact[0], largest=0.01)

@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from benchmarks import real_cases
 from benchmarks.session import CALLS, Figures, seconds
 
 _SESSION = Path(__file__).with_name("session.py")
-_COMPILED = STUDIES / "runs" / "benchmark"  # what each first fit leaves in the cache
+# What each first fit leaves in the cache. It is of no use to another Python or JAX.
+_COMPILED = STUDIES / "runs" / "benchmark" / f"{sys.implementation.cache_tag}-jax-{version('jax')}"
 _REPEATS = 5  # of a timing that takes a second; the shortest counts
 SEED = 7  # of the simulated data sets
 

@@ -26,6 +26,7 @@ _CUTOFF = 1 / 3  # of the precision: a maximum closer than this is put on the bo
 
 _PLATEAU = 0.5  # influence × standard error is at least 1 for a regular coordinate, and tends to 0 on a plateau
 _FADES = 1.25  # a change of influence by less than this factor may have other causes
+_SWAMPED = 0.5  # the share of an influence that may be noise; it then inflates the influence by less than `_FADES`
 _PLACINGS = 12
 _SEARCHES = 11  # doublings, which reach from where a logarithm underflows
 _LONGEST_LEAP = 8.0  # in powers of e of the influence
@@ -121,7 +122,7 @@ def place(
             middle = _moved(objective, at, index, 0.0)
             return Placed(middle, placed.rate) if middle.finite and middle.influence[index] > 0 else placed
         moved = _moved(objective, at, index, target)
-        if not (moved.finite and moved.influence[index] > 0):
+        if not _clear_influence(moved, index) > 0:
             break
         grown = np.log(moved.influence[index] / placed.at.influence[index])
         if grown * np.sign(wanted) < np.log(_FADES):  # it has all the influence that it can have, or rounding has it
@@ -136,6 +137,15 @@ def _moved(objective: Objective, at: Evaluation, index: int, value: float) -> Ev
     return objective.evaluate(point, min(at.effort, THOROUGH))
 
 
+def _clear_influence(at: Evaluation, index: int) -> float:
+    """0 where Monte Carlo error swamps it, and NaN where the function is not finite.
+
+    That error can grow toward a boundary, which would then seem to lie the other way.
+    """
+    own, noise = at.influence[index], np.sqrt(at.weights @ at.errors[:, index] ** 2)
+    return own * (not noise > _SWAMPED * own) if at.finite else np.nan
+
+
 def is_regular(objective: Objective, at: Evaluation, index: int) -> bool:
     """Whether the coordinate has influence on both sides, so that its own only vanishes at a maximum."""
     return _is_regular(at, index, *_neighbours(objective, at, index))
@@ -145,8 +155,7 @@ def _neighbours(objective: Objective, at: Evaluation, index: int) -> tuple[float
     """A step, and the influence that far below and above."""
     here = at.point[index]
     step = 1.0 if objective.ends[index] else abs(here) / 4 or 1.0
-    sides = [_moved(objective, at, index, here + side * step) for side in (-1, 1)]
-    return step, np.array([side.influence[index] if side.finite else np.nan for side in sides])
+    return step, np.array([_clear_influence(_moved(objective, at, index, here + x), index) for x in (-step, step)])
 
 
 def _is_regular(at: Evaluation, index: int, step: float, beside: np.ndarray) -> bool:
@@ -156,7 +165,7 @@ def _is_regular(at: Evaluation, index: int, step: float, beside: np.ndarray) -> 
 
 def _first_rate(objective: Objective, at: Evaluation, index: int) -> Placed | None:
     """Find which way the influence fades, and how fast. Where it has underflowed, search for it first."""
-    here, bounded, own = at.point[index], objective.ends[index] > 0, at.influence[index]
+    here, bounded, own = at.point[index], objective.ends[index] > 0, _clear_influence(at, index)
     step, beside = _neighbours(objective, at, index)
     if _is_regular(at, index, step, beside):
         return None
@@ -178,18 +187,18 @@ def _first_rate(objective: Objective, at: Evaluation, index: int) -> Placed | No
 
 def _wake(objective: Objective, at: Evaluation, index: int, silent: float, value: float) -> Evaluation | None:
     """If the coordinate has influence at `value`, bisect toward where that begins."""
-    least, found = max(_ON, _FADES * at.influence[index]), _moved(objective, at, index, value)
-    if found.finite and found.influence[index] <= least:
+    least, found = max(_ON, _FADES * _clear_influence(at, index)), _moved(objective, at, index, value)
+    if _clear_influence(found, index) <= least:
         return None
     for _ in range(_SEARCHES):
         if found.finite and (abs(value - silent) < _LONGEST_LEAP / 2 or found.influence[index] < _THRESHOLD):
             break
         middle = _moved(objective, at, index, (value + silent) / 2)
-        if not middle.finite or middle.influence[index] > least:
+        if not _clear_influence(middle, index) <= least:
             found, value = middle, middle.point[index]
         else:
             silent = middle.point[index]
-    return found if found.finite and found.influence[index] > least else None
+    return found if _clear_influence(found, index) > least else None
 
 
 def _next_suspect(objective: Objective, optimum: Optimum, settled: np.ndarray) -> int | None:
@@ -235,7 +244,7 @@ def _on_boundary(
             return optimum
         return optimum._replace(point=point)
     at = objective.evaluate(point, optimum.last.effort)
-    if not at.finite or at.influence[index] > placed.at.influence[index] / _FADES:
+    if not _clear_influence(at, index) <= placed.at.influence[index] / _FADES:
         return None
     found = climb(objective, objective.accept(at), settings, optimum.axes, fixed)
     return None if (found.failure and not optimum.failure) or _has_lost(found, optimum, settings) else found

@@ -75,8 +75,12 @@ def walk(
     settings = replace(settings, iterations=_ITERATIONS, report=None)
     course, stops = Course.STAYS, int(np.clip(np.ceil(np.log2(steps + 1)), _STOPS, _MOST_STOPS))
     for stop in range(stops):
+        ahead = objective.evaluate(point + step, THOROUGH)
+        if stop == 0 and _plainly_falls(start, ahead, axes):
+            course = Course.FALLS
+            break
         # Where the ridge bends sharply, its tangent is a worse guess than to leave the others where they are.
-        guesses = [objective.evaluate(x, THOROUGH) for x in (point + step, point + fixed * step)]
+        guesses = ahead, objective.evaluate(point + fixed * step, THOROUGH)
         guess = max((at for at in guesses if at.finite), key=lambda at: at.value, default=None)
         found = guess and climb(objective, objective.accept(guess), settings, axes if stop == 0 else None, fixed)
         gap, error = -np.inf, 0.0
@@ -98,3 +102,13 @@ def walk(
         course = Course.STAYS if len(level) == stops else Course.FALLS
     objective.accept(start)
     return Walk(course, level, point)
+
+
+def _plainly_falls(start: Evaluation, there: Evaluation, axes: np.ndarray) -> bool:
+    """By the value and by the slope alike, even if the other coordinates win back twice what their curvature promises.
+
+    So it is at most maxima, where this one evaluation takes the place of four or five.
+    """
+    fall = np.minimum(start.value - there.value, there.gradient @ (start.point - there.point) / 2)
+    doubt = np.sum((there.gradient @ axes) ** 2) + _CHANCE * np.sqrt(start.value_variance + there.value_variance)
+    return there.finite and bool(fall > _FALLEN + doubt)

@@ -1,5 +1,7 @@
 """The climb, the boundaries and the verdict, on functions with known maxima."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known_functions import Terms, extra_variance, least_squares, logistic, regression, two_variances
@@ -105,6 +107,25 @@ def test_a_variance_is_on_its_boundary_only_if_its_maximum_is(start, variance):
     assert np.exp(optimum.point[0]) == pytest.approx(max(variance, 0), abs=0.004)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("growth", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("variance", [-0.2, 1.0])
+def test_noise_that_outlasts_the_scores_does_not_turn_a_boundary_around(variance, growth, seed):
+    """So it is with a residual SD near 0, where subjects have fewer observations than random effects."""
+
+    class Swamped(Terms):
+        def evaluate(self, point, effort, key=None):
+            exact, size = super().evaluate(point, effort, key), 1e-4 * np.exp(-growth * (point[0] + 12))
+            blur, errors = size * self.rng.standard_normal((2, *exact.scores.shape))
+            return replace(exact, scores=exact.scores + blur, errors=errors)
+
+    y = np.random.default_rng(0).normal(size=100)
+    y *= np.sqrt((1 + variance) / np.mean(y**2))
+    optimum, held, _ = solved(Swamped(extra_variance(y), [1], seed=seed), [-12.0])
+    assert held[0] == (variance < 0)
+    assert np.exp(optimum.point[0]) == pytest.approx(max(variance, 0), abs=0.004)
+
+
 def test_a_maximum_within_noise_of_the_boundary_is_called_a_tie():
     y = np.random.default_rng(0).normal(size=100)
     y /= np.sqrt(np.mean(y**2))
@@ -193,6 +214,18 @@ def test_a_walk_follows_a_ridge_whose_tangent_leaves_it_at_once():
     found = walk(objective, at, np.array([-1.0, 49.0, 0.0]), others, Settings(0.08))
     assert found.course is Course.STAYS
     assert np.exp(found.level[0][:2]).sum() == pytest.approx(y.var(), rel=0.02)
+
+
+@pytest.mark.parametrize(("curvature", "course"), [(1.0, Course.FALLS), (0.0, Course.STAYS), (-1.0, Course.RISES)])
+def test_a_walk_is_not_misled_by_a_fall_that_the_other_coordinates_make_up_for(curvature, course):
+    def valley(point):
+        """Its floor is y = x², where it has the value −curvature · x² / 2."""
+        x, off = point[0], point[1] - point[0] ** 2
+        return np.array([-(curvature * x**2 + off**2) / 2]), np.array([[2 * x * off - curvature * x, -off]])
+
+    objective, others = Terms(valley, [0, 0]), np.array([[0.0], [1.0]])
+    found = walk(objective, objective.evaluate(np.zeros(2), 2), np.array([2.0, 0.0]), others, Settings(0.01))
+    assert found.course is course
 
 
 @pytest.mark.parametrize("seed", range(6))

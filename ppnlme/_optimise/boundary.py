@@ -27,6 +27,7 @@ _CUTOFF = 1 / 3  # of the precision: a maximum closer than this is put on the bo
 _PLATEAU = 0.5  # influence × standard error is at least 1 for a regular coordinate, and tends to 0 on a plateau
 _FADES = 1.25  # a change of influence by less than this factor may have other causes
 _SWAMPED = 0.5  # the share of an influence that may be noise; it then inflates the influence by less than `_FADES`
+_LEAST_NOISY_RATE = 1.0  # that of a variance's logarithm, or of a logit; an SD's is 2
 _PLACINGS = 12
 _SEARCHES = 11  # doublings, which reach from where a logarithm underflows
 _LONGEST_LEAP = 8.0  # in powers of e of the influence
@@ -122,11 +123,13 @@ def place(
             middle = _moved(objective, at, index, 0.0)
             return Placed(middle, placed.rate) if middle.finite and middle.influence[index] > 0 else placed
         moved = _moved(objective, at, index, target)
-        if not _clear_influence(moved, index) > 0:
+        if not (moved.finite and moved.influence[index] > 0):
             break
         grown = np.log(moved.influence[index] / placed.at.influence[index])
         if grown * np.sign(wanted) < np.log(_FADES):  # it has all the influence that it can have, or rounding has it
             break
+        if not _clear_influence(moved, index):  # no place for a test, but it has faded at least this fast
+            return placed._replace(rate=max(placed.rate, grown / (target - here), key=abs))
         placed = Placed(moved, grown / (target - here))
     return placed
 
@@ -238,7 +241,10 @@ def _on_boundary(
 ) -> Optimum | None:
     """The maximum with one more coordinate on its boundary, if that is no lower."""
     point = optimum.point.copy()
-    point[index] = placed.at.point[index] + np.log(_ON / placed.distance(index)) / placed.rate
+    # Noise makes a rate seem small, and a leap that is far too long ends where rounding ruins the sampler.
+    least = _LEAST_NOISY_RATE * (objective.ends[index] > 0 and placed.at.errors[:, index].any())
+    rate = np.copysign(max(abs(placed.rate), least), placed.rate)
+    point[index] = placed.at.point[index] + np.log(_ON / placed.distance(index)) / rate
     if faded(optimum.last, objective.ends, optimum.axes)[index]:  # the others have nothing to make up for
         if (point[index] - optimum.point[index]) * placed.rate > 0 or not objective.evaluate(point, 0).finite:
             return optimum

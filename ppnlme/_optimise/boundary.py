@@ -21,6 +21,7 @@ from ppnlme._optimise.stopping import Failure, Settings
 INSIDE = 1.0  # a climb can start here
 _THRESHOLD = 0.1  # the test is made here
 _ON = 1e-5  # this counts as on it
+_ON_IN_NOISE = 0.01  # or this, where only noise keeps a coordinate from fading: the sampler is at its limit already
 _NEAR = 0.35  # an estimate this close is tested
 _CUTOFF = 1 / 3  # of the precision: a maximum closer than this is put on the boundary
 
@@ -244,8 +245,10 @@ def _on_boundary(
     # Noise makes a rate seem small, and a leap that is far too long ends where rounding ruins the sampler.
     least = _LEAST_NOISY_RATE * (objective.ends[index] > 0 and placed.at.errors[:, index].any())
     rate = np.copysign(max(abs(placed.rate), least), placed.rate)
-    point[index] = placed.at.point[index] + np.log(_ON / placed.distance(index)) / rate
-    if faded(optimum.last, objective.ends, optimum.axes)[index]:  # the others have nothing to make up for
+    has_faded = faded(optimum.last, objective.ends, optimum.axes)[index]
+    in_noise = not (has_faded or _clear_influence(optimum.last, index))
+    point[index] = placed.at.point[index] + np.log((_ON_IN_NOISE if in_noise else _ON) / placed.distance(index)) / rate
+    if has_faded or in_noise:  # the others have nothing to make up for
         if (point[index] - optimum.point[index]) * placed.rate > 0 or not objective.evaluate(point, 0).finite:
             return optimum
         return optimum._replace(point=point)

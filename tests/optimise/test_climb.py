@@ -107,23 +107,34 @@ def test_a_variance_is_on_its_boundary_only_if_its_maximum_is(start, variance):
     assert np.exp(optimum.point[0]) == pytest.approx(max(variance, 0), abs=0.004)
 
 
+class Swamped(Terms):
+    """A variance whose scores fade faster than their `noise(point)`, as a residual SD's do in a sparse design."""
+
+    def __init__(self, variance, noise, seed):
+        y = np.random.default_rng(0).normal(size=100)
+        super().__init__(extra_variance(y * np.sqrt((1 + variance) / np.mean(y**2))), [1], seed=seed)
+        self.size = noise
+
+    def evaluate(self, point, effort, key=None):
+        exact = super().evaluate(point, effort, key)
+        blur, errors = self.size(point[0]) * self.rng.standard_normal((2, *exact.scores.shape))
+        return replace(exact, scores=exact.scores + blur, errors=errors)
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("growth", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("variance", [-0.2, 1.0])
 def test_noise_that_outlasts_the_scores_does_not_turn_a_boundary_around(variance, growth, seed):
-    """So it is with a residual SD near 0, where subjects have fewer observations than random effects."""
-
-    class Swamped(Terms):
-        def evaluate(self, point, effort, key=None):
-            exact, size = super().evaluate(point, effort, key), 1e-4 * np.exp(-growth * (point[0] + 12))
-            blur, errors = size * self.rng.standard_normal((2, *exact.scores.shape))
-            return replace(exact, scores=exact.scores + blur, errors=errors)
-
-    y = np.random.default_rng(0).normal(size=100)
-    y *= np.sqrt((1 + variance) / np.mean(y**2))
-    optimum, held, _ = solved(Swamped(extra_variance(y), [1], seed=seed), [-12.0])
+    optimum, held, _ = solved(Swamped(variance, lambda x: 1e-4 * np.exp(-growth * (x + 12)), seed), [-12.0])
     assert held[0] == (variance < 0)
     assert np.exp(optimum.point[0]) == pytest.approx(max(variance, 0), abs=0.004)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_boundary_is_found_though_the_sampler_breaks_down_next_to_it(seed):
+    objective = Swamped(-0.2, lambda x: 3e-3 if x > -11 else np.nan, seed)
+    optimum, held, _ = solved(objective, [0.0], Settings(0.05))
+    assert held[0] and np.exp(optimum.point[0]) < 0.004
 
 
 def test_a_maximum_within_noise_of_the_boundary_is_called_a_tie():

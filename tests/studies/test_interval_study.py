@@ -65,6 +65,20 @@ def test_from_a_singular_matrix_the_profile_and_the_test_find_what_a_fit_with_th
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
+def test_a_profile_that_leaps_to_a_higher_maximum_walks_back_along_it(script):
+    """With these seeds no correlation reaches its bound, and the walk keeps to the lesser maximum past the truth."""
+    problem, name = replace(script("interval.problems").PROBLEMS["emax-small"], skipped=0), "Omega[1,0]"
+    with double_precision():
+        fit, truth = problem.fit(2, 41), problem.truth[problem.names.index(name)]
+    fit = fit.update(init=problem.params, seed=1, progress=False)
+    held = fit.update(init=problem.params, fixed={name: truth}, precision=0.02, progress=False)
+    level = 2 * norm.cdf(np.sqrt(2 * (fit.log_likelihood - held.log_likelihood))) - 1
+    limits = ppnlme.profile(fit, name, seed=2, progress=False).summary(level)
+    assert limits.loc[name, "upper"] == pytest.approx(truth, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ppnlme.ConvergenceWarning")
 def test_a_profile_has_its_limits_where_the_hill_coefficient_runs_off_and_overflows(script):
     """As ED50's variance goes to 0, the best curve becomes a step at the dose of 300, and fits nearly as well."""
     with double_precision():

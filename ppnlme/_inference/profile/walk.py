@@ -7,6 +7,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ Ending = Literal["crossed", "open", "end", "lost"]
 
 MOST_POINTS = 40
 _RISE = 0.7  # of the root of the deviance, per step
+_LEAP = 0.2  # a fall of that root, beyond its Monte Carlo error: the walk has come upon a higher maximum of the rest
 _GROWTH = 3.0  # of a step over the one before; also the longest step on a logarithmic scale
 _LOG_REACH, _LINEAR_REACH = 12.0, 1e4  # a factor of 160,000; or so many first steps
 _FAR_OUT = 3.0  # on a logarithm: a factor of 20. A walk that breaks off there has rejected nothing up to the bound.
@@ -134,7 +136,8 @@ def walk(
         return stop._replace(position=scalar.position(stop.point), deviance=2 * (peak - height))
 
     stops, ending = _outward(fit, scalar, side, depth, likelihood, measured)
-    if any(np.any(stop.held & (likelihood.ends == 2)) for stop in stops):
+    has_leapt = any(inner.root - outer.root > _LEAP for inner, outer in pairwise(stops))
+    if has_leapt or any(np.any(stop.held & (likelihood.ends == 2)) for stop in stops):
         _retrace(fit, scalar, stops, measured)
     return stops, ending
 
@@ -216,6 +219,8 @@ def _retrace(fit: Fit, scalar: Scalar, stops: list[Stop], measured: Callable[[St
             found = _hold(fit, outer, np.where(own, here.point, start), own)
         else:
             width = _STIFFNESS * min(abs(gap), abs(here.position - inner.position))
+            gradient = scalar.gradient(start)
+            start = start - gap * gradient / (gradient @ gradient)  # or the tether would throw the climb off its ridge
             found = _tether(fit, outer, start, scalar, here.position + slope / 2 * width**2, width)
         if found is not None:
             found = measured(found)

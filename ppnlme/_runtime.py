@@ -27,7 +27,7 @@ _NO_PASSES += "" if _JOINS_KERNELS else ",small-while-loop-hoisting"
 _COMPILER_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_multi_thread_eigen": False}
 # They compile in half the time, and their code is up to twice as slow on long arrays.
 _HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11, 1)
-_WIDEST = 8  # doubles in a vector register
+VECTOR = 8  # doubles in a vector register
 _NUMPYRO = threading.RLock()
 
 
@@ -60,14 +60,14 @@ def sole_use_of_numpyro(*, validate: bool) -> Iterator[None]:
         yield
 
 
-def compiler_options(last_axis: int = _WIDEST, hoists: bool = True, is_light: bool = False) -> dict[str, Any]:
+def compiler_options(last_axis: int = VECTOR, hoists: bool = True, is_light: bool = False) -> dict[str, Any]:
     """What the widest registers leave of a short `last_axis` goes one number at a time, so narrower ones do better.
 
     A compiler that `hoists` moves what is constant out of loops, and each such value is one more kernel to compile.
     Code that `is_light` spends far longer being compiled than run.
     """
     passes = _NO_PASSES if hoists else f"{_NO_PASSES},while-loop-invariant-code-motion"
-    width = 256 if _WIDEST < last_axis < 2 * _WIDEST else 512
+    width = 256 if VECTOR < last_axis < 2 * VECTOR else 512
     options = _COMPILER_OPTIONS | {"xla_disable_hlo_passes": passes, "xla_cpu_prefer_vector_width": width}
     return options | {"xla_cpu_use_fusion_emitters": False} if is_light and _HAS_OLD_EMITTERS else options
 

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ppnlme._runtime import VECTOR
+
 _GROUP = 32
-_VECTOR = 8  # doubles in a vector register; what those leave of a group goes one member at a time
 
 Vectorise = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -69,7 +70,7 @@ def _by_group(build: Callable[[Vectorise], Any], levels: tuple[_Level, ...], arg
     members = members.reshape(-1, shape[alike] if unmixed else members.size)
     count = members.shape[1]
     width = math.ceil(count / math.ceil(count / _GROUP))
-    width += -width % _VECTOR * (width > _VECTOR)
+    width += -width % VECTOR * (width > VECTOR)  # what whole registers leave goes one member at a time
     groups = np.pad(members, [(0, 0), (0, -count % width)], mode="edge").reshape(-1, width)
     within = [not unmixed or k == alike for k in range(len(levels))]  # whether each level varies within a group
     own_levels = [[k for k, level in enumerate(levels) if level.batched[n]] for n in range(len(arguments))]
